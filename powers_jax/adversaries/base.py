@@ -1,0 +1,49 @@
+"""The interface of an adversary."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from powers_jax.components import Component
+
+
+class Arena(NamedTuple):
+    """What an adversary knows of the MDP. Rewards are in the user's units."""
+
+    rewards: Array  # the MDP's own: [H, S, A], or the parameters of its reward function
+    low: Array  # every reward played must lie in [low, high]
+    high: Array
+    mask: Array | None  # [1, S, A]: the available actions, or None for all
+
+
+class Round(NamedTuple):
+    """What an adversary sees before an episode: the policy, but none of the draws to come."""
+
+    episode: Array  # from 0
+    policy: Array  # [H, S, A]
+    key: Array  # the adversary's own randomness for this episode
+
+
+class Adversary(Component, abc.ABC):
+    """Chooses each episode's rewards. Only `rewards` is required; fields are its parameters."""
+
+    needs_table: ClassVar[bool] = False
+    """True if it cannot work on the parameters of a reward function."""
+
+    def reward_range(self, own: np.ndarray, low: float, high: float) -> tuple[float, float]:
+        """The interval its rewards stay in, given the MDP's own rewards and their interval."""
+        return low, high
+
+    def init(self, arena: Arena) -> Any:
+        """Its memory before the first episode: any pytree of arrays."""
+        return ()
+
+    @abc.abstractmethod
+    def rewards(self, arena: Arena, memory: Any, round: Round) -> Array:
+        """The episode's rewards, in the shape of `arena.rewards`."""
+
+    def update(self, arena: Arena, memory: Any, round: Round, states: Array, actions: Array) -> Any:
+        """Its memory after an episode with these states [H + 1] and actions [H]."""
+        return memory

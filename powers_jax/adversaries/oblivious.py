@@ -1,0 +1,132 @@
+"""Reward sequences that ignore the learner."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from pydantic import PlainValidator
+
+from powers_jax.adversaries.base import Adversary, Arena, Round
+from powers_jax.arguments import Count, Probability, Real, real_array
+from powers_jax.arrays import at_stage
+from powers_jax.components import static
+from powers_jax.errors import InputError
+from powers_jax.mdp.base import reward_range
+
+Tables = Annotated[Any, PlainValidator(lambda v: v if v is None else real_array("tables", v))]
+
+
+class Fixed(Adversary):
+    """The MDP's own rewards in every episode."""
+
+    prunable = True
+
+    def rewards(self, arena: Arena, memory: Any, round: Round) -> Array:
+        return arena.rewards
+
+
+class Independent(Adversary):
+    """Fresh uniform rewards in each episode, with weight `noise` against the MDP's own."""
+
+    kind = "random"
+    prunable = True
+    noise: Probability = 1.0
+
+    def rewards(self, arena: Arena, memory: Any, round: Round) -> Array:
+        # Drawn in float32 so that both precisions meet the same rewards.
+        unit = jax.random.uniform(round.key, arena.rewards.shape, jnp.float32).astype(float)
+        drawn = arena.low + (arena.high - arena.low) * unit
+        return (1 - self.noise) * arena.rewards + self.noise * drawn
+
+
+class _Cycle(Adversary):
+    """Goes round `tables` [N, H, S, A]; by default the MDP's rewards and their mirror image."""
+
+    prunable = True
+    tables: Tables = None
+
+    def reward_range(self, own: np.ndarray, low: float, high: float) -> tuple[float, float]:
+        if self.tables is None:
+            return low, high
+        if self.tables.shape[1:] != own.shape:
+            raise InputError(
+                f"the reward tables have shape {list(self.tables.shape)}; expected N tables "
+                f"like the MDP's own, [N, {', '.join(map(str, own.shape))}]"
+            )
+        return reward_range(self.tables)
+
+    def _table(self, arena: Arena, turn: Array) -> Array:
+        if self.tables is None:
+            return jnp.where(turn % 2 == 0, arena.rewards, arena.low + arena.high - arena.rewards)
+        return at_stage(self.tables, turn % len(self.tables))
+
+
+class Replay(_Cycle):
+    """Episode k (from 0) gets `tables[k mod N]`."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tables is None:
+            raise InputError("the key 'tables' is missing")
+
+    def rewards(self, arena: Arena, memory: Any, round: Round) -> Array:
+        return self._table(arena, round.episode)
+
+
+class Switching(_Cycle):
+    """Jumps to the next of `tables` every `period` episodes.
+
+    Without `tables` it switches between the MDP's rewards r and low + high − r.
+    """
+
+    period: Count = 100
+
+    def rewards(self, arena: Arena, memory: Any, round: Round) -> Array:
+        return self._table(arena, round.episode // self.period)
+
+
+class Drifting(_Cycle):
+    """Moves in a straight line to the next of `tables` over each `period` episodes."""
+
+    period: Count = 100
+
+    def rewards(self, arena: Arena, memory: Any, round: Round) -> Array:
+        turn, into = jnp.divmod(round.episode, self.period)
+        share = into.astype(float) / jnp.asarray(self.period, float)
+        return (1 - share) * self._table(arena, turn) + share * self._table(arena, turn + 1)
+
+
+class Alternating(Adversary):
+    """The sequence that defeats follow-the-leader, in every state.
+
+    Even-numbered actions earn ½, 0, 1, 0, 1, … and odd-numbered ones 0, 1, 0, 1, 0, …, so the
+    action that has done best so far always earns nothing.
+    """
+
+    prunable = True
+    needs_table = True
+
+    def rewards(self, arena: Arena, memory: Any, round: Round) -> Array:
+        actions = jnp.arange(arena.rewards.shape[-1], dtype=jnp.int32)
+        paid = (actions + round.episode) % 2 == 0
+        unit = jnp.where(paid, jnp.where(round.episode == 0, 0.5, 1.0), 0.0)
+        return jnp.broadcast_to(arena.low + (arena.high - arena.low) * unit, arena.rewards.shape)
+
+
+class RewardFunction(Adversary):
+    """Your own JAX function (episode, key) → rewards, which must lie in [low, high]."""
+
+    kind = "function"
+    prunable = True
+    function: Callable[[Array, Array], Array]
+    low: Real = static(0.0)
+    high: Real = static(1.0)
+
+    def reward_range(self, own: np.ndarray, low: float, high: float) -> tuple[float, float]:
+        return self.low, self.high
+
+    def rewards(self, arena: Arena, memory: Any, round: Round) -> Array:
+        return self.function(round.episode, round.key)

@@ -1,0 +1,80 @@
+"""Small array operations that the algorithms share, in the form that XLA runs well."""
+
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_Tree = TypeVar("_Tree")
+
+_FEW = 4
+_BLOCK = 16
+
+
+def contract(subscripts: str, left: Any, right: Any) -> Any:
+    """`einsum` at full precision: accelerators would otherwise round float32 to TF32 or bf16."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return np.einsum(subscripts, left, right)
+    return jnp.einsum(subscripts, left, right, precision=lax.Precision.HIGHEST)
+
+
+def at_stage(tree: _Tree, stage: Any) -> _Tree:
+    """Index the leading axis of each leaf, which has length H, or 1 if the stages share it."""
+
+    def index(leaf: Any) -> Any:
+        if leaf.shape[0] == 1:
+            return leaf[0]
+        if isinstance(stage, int):
+            return leaf[stage]
+        return lax.dynamic_index_in_dim(leaf, stage, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(index, tree)
+
+
+def pick(table: Array, index: Array) -> Array:
+    """`table[index]` for one index. Between few rows a select vectorises and a gather does not."""
+    if table.shape[0] > _FEW:
+        return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+    chosen = table[0]
+    for row in range(1, table.shape[0]):
+        chosen = jnp.where(index == row, table[row], chosen)
+    return chosen
+
+
+def sum_before(rows: Array) -> Array:
+    """Σ_{i<j} rows[..., i, :] for every j, in linear time and without cancellation."""
+    *batch, count, width = rows.shape
+    if count <= _BLOCK:
+        return contract("ji,...ik->...jk", np.tri(count, k=-1, dtype=rows.dtype), rows)
+    padding = [(0, 0)] * len(batch) + [(0, -count % _BLOCK), (0, 0)]
+    blocks = jnp.pad(rows, padding).reshape(*batch, -1, _BLOCK, width)
+    sums = sum_before(blocks) + sum_before(blocks.sum(-2))[..., None, :]
+    return sums.reshape(*batch, -1, width)[..., :count, :]
+
+
+def masked(mask: Any, values: Any, fill: float) -> Any:
+    """`values` where the action is available and `fill` elsewhere; None allows all actions."""
+    return values if mask is None else jnp.where(mask, values, fill)
+
+
+def to_device(tree: _Tree) -> _Tree:
+    """Every leaf as a JAX array of the working precision."""
+    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)), tree)
+
+
+class Sum(NamedTuple):
+    """Kahan's compensated sum, which does not drift over millions of float32 terms."""
+
+    total: Array
+    excess: Array
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...] = ()) -> Self:
+        return cls(jnp.zeros(shape), jnp.zeros(shape))
+
+    def add(self, term: Array) -> Self:
+        corrected = term - self.excess
+        total = self.total + corrected
+        return type(self)(total, (total - self.total) - corrected)

@@ -1,0 +1,37 @@
+"""How the package tells a user that something is wrong."""
+
+import difflib
+import importlib
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A mistake in what the user gave. The command line prints it and exits 2."""
+
+
+class Notice(UserWarning):
+    """Input that is accepted, but changed or outside what the theory assumes."""
+
+
+def notice(message: str) -> None:
+    warnings.warn(message, Notice, stacklevel=3)
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the closest known one."""
+    choices = sorted(known)
+    close = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    hint = f"did you mean {close[0]!r}?" if close else f"choose from: {', '.join(choices)}"
+    return InputError(f"unknown {what} {name!r}; {hint}")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"this needs {module}, from the extra {extra!r}: "
+            f"run `pip install '.[{extra}]'` in a clone of powers-jax"
+        ) from error

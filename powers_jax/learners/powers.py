@@ -1,0 +1,81 @@
+"""POWERS (He, Zhou and Gu, 2022, Algorithm 1), and OPPO, which differs in its estimator only."""
+
+import jax
+import jax.numpy as jnp
+
+from powers_jax.learners import lazy
+from powers_jax.learners.base import Learner, Policy, lazy_features, proportional_to
+from powers_jax.learners.estimators import Estimator, PlainEstimator, WeightedEstimator
+from powers_jax.learners.mirror import MirrorDescent
+from powers_jax.learners.optimism import Info, OptimisticState, optimistic_values, table_targets
+from powers_jax.mdp.kernel import under
+from powers_jax.mdp.task import Episode, Task
+
+
+class PolicyOptimization(MirrorDescent, Estimator, Learner):
+    """Algorithm 1 around any estimator. Comments give its line numbers."""
+
+    prunable = True
+
+    @jax.jit
+    def init(self, task: Task) -> OptimisticState:
+        features = lazy_features(task)
+        history = features and lazy.empty_history(features, task.horizon)
+        return OptimisticState(self.first_estimate(task), self.first_logits(task), history)  # 1–3
+
+    def policy(self, task: Task, state: OptimisticState) -> Policy:
+        policy = _exponentiate(task, state.rule.logits)
+        if features := lazy_features(task):
+            return lazy.LazyPolicy(policy.table, features, state.history, state.estimate.count)
+        return policy
+
+    def update(
+        self, task: Task, state: OptimisticState, episode: Episode
+    ) -> tuple[OptimisticState, Info]:
+        if features := lazy_features(task):
+            lazy.check_room(features, state.estimate.count)
+        return self._update(task, state, episode)
+
+    @jax.jit
+    def _update(
+        self, task: Task, state: OptimisticState, episode: Episode
+    ) -> tuple[OptimisticState, Info]:
+        estimate, history = state.estimate, state.history
+        policy = self.policy(task, state)
+        rewards = task.reward_table(episode.rewards)  # 9
+        radius = self.radius(task, estimate)
+        values = optimistic_values(task, estimate.hat, radius, rewards, under(policy.table))  # 11–14
+
+        if isinstance(policy, lazy.LazyPolicy):
+            integrals = jax.vmap(policy.features.oracle)(values.ahead)
+            root, theta, beta = (
+                jnp.broadcast_to(part, (task.horizon, *part.shape[1:]))
+                for part in (estimate.hat.root, estimate.hat.theta, radius)
+            )
+            rate = self.rate(task, estimate.count)
+            record = lazy.Record(integrals, root, theta, beta, episode.rewards, rate)
+            targets = policy.targets(record, episode.states)
+            history = lazy.remember(policy.features, history, estimate.count, record)
+        else:
+            targets = table_targets(values, episode)
+
+        estimate, variance = self.regress(task, estimate, episode, values.ahead, targets)  # 15–22
+        logits = self.descend(task, state.rule, values.q)  # 7, for the next episode
+        return OptimisticState(estimate, logits, history), Info(values, rewards, radius, variance)
+
+
+@jax.jit
+def _exponentiate(task: Task, logits: jax.Array) -> Policy:
+    return proportional_to(task, jnp.exp(logits))
+
+
+class Powers(PolicyOptimization, WeightedEstimator):
+    """POWERS: variance-weighted regression with mirror descent.
+
+    It takes the radii `beta_hat`, `beta_tilde` and `beta_bar` (the paper's schedules by default),
+    `regularization` (λ) and `learning_rate` (α). docs/learners.md lists the other options.
+    """
+
+
+class Oppo(PolicyOptimization, PlainEstimator):
+    """OPPO (Cai et al., 2020): unweighted regression with mirror descent; its radius is `beta`."""

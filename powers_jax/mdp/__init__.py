@@ -1,0 +1,1 @@
+"""Feature maps, MDPs, and what a learner is told about them."""

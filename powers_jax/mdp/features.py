@@ -1,0 +1,204 @@
+"""The feature map V ↦ φ_V, and its general and tabular forms."""
+
+import abc
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from powers_jax import limits
+from powers_jax.arguments import Count, check_shape, checked, real_array
+from powers_jax.arrays import at_stage, contract, pick
+from powers_jax.errors import InputError
+from powers_jax.mdp.support import compress, successor_values
+
+_Tree = TypeVar("_Tree")
+
+
+def static_field() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+class FeatureMap(abc.ABC):
+    """φ(s′|s, a), known to the learner. Stages count from 0.
+
+    Σ may be block diagonal. φ_V is then given inside its own block only, so arrays end in
+    `block_dim` rather than `dim`, and regressions have the extra leading axes `block_shape`.
+    """
+
+    mask: Any  # [H or 1, S, A] the available actions, or None for all
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """(S, A): the rows and columns of a table over states and actions."""
+
+    @property
+    @abc.abstractmethod
+    def dim(self) -> int:
+        """d."""
+
+    @property
+    def block_shape(self) -> tuple[int, ...]:
+        return ()
+
+    @property
+    def block_dim(self) -> int:
+        return self.dim
+
+    @abc.abstractmethod
+    def integrate(self, stage: Any, values: Array) -> Array:
+        """φ_V(s, a) = Σ_s′ φ(s′|s, a) V(s′) for all s and a: [S] → [S, A, block_dim]."""
+
+    @abc.abstractmethod
+    def integrate_at(self, stage: Any, values: Array, state: Array, action: Array) -> Array:
+        """φ_V at one state and action: [S] → [block_dim]."""
+
+    def read_block(self, blocks: _Tree, state: Array, action: Array) -> _Tree:
+        """The block that (state, action) falls in, from leaves that start with `block_shape`."""
+        return blocks
+
+    def write_block(self, blocks: _Tree, state: Array, action: Array, block: _Tree) -> _Tree:
+        return block
+
+
+def row_of(tables: Any, stage: Any, state: Array, action: Array) -> Array:
+    """tables[stage, state, action] in one gather; axes of length 1 are shared."""
+    index = (i if n > 1 else 0 for i, n in zip((stage, state, action), tables.shape, strict=False))
+    return jnp.asarray(tables).at[tuple(index)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
+
+
+def _successor_row(successors: Any, stage: Any, values: Array, s: Array, a: Array) -> Array:
+    return values if successors is None else values[row_of(successors, stage, s, a)]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MixtureFeatures(FeatureMap):
+    """Any feature map on a finite space, stored on the J successors where it is not zero."""
+
+    vectors: Any  # [H or 1, S, A, d, J]
+    successors: Any  # [H or 1, S, A, J], or None if J runs over all states
+    mask: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.vectors.shape[1:3]
+
+    @property
+    def dim(self) -> int:
+        return self.vectors.shape[3]
+
+    def integrate(self, stage: Any, values: Array) -> Array:
+        vectors, successors = at_stage((self.vectors, self.successors), stage)
+        if successors is None:
+            return contract("sadj,j->sad", vectors, values)
+        return contract("sadj,saj->sad", vectors, values[successors])
+
+    def integrate_at(self, stage: Any, values: Array, state: Array, action: Array) -> Array:
+        ahead = _successor_row(self.successors, stage, values, state, action)
+        return contract("dj,j->d", row_of(self.vectors, stage, state, action), ahead)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TabularFeatures(FeatureMap):
+    """One coordinate for each possible (s, a, s′), so Σ has one J × J block for each (s, a)."""
+
+    scales: Any  # [1, S, A, J]: 1/√J, which keeps ‖φ_V‖ ≤ 1, and 0 in unused places
+    successors: Any  # [1, S, A, J], or None if J runs over all states
+    mask: Any
+    coordinates: int = static_field()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.scales.shape[1:3]
+
+    @property
+    def dim(self) -> int:
+        return self.coordinates
+
+    @property
+    def block_shape(self) -> tuple[int, ...]:
+        return self.shape
+
+    @property
+    def block_dim(self) -> int:
+        return self.scales.shape[3]
+
+    def integrate(self, stage: Any, values: Array) -> Array:
+        return self.scales[0] * successor_values(at_stage(self.successors, stage), values)
+
+    def integrate_at(self, stage: Any, values: Array, state: Array, action: Array) -> Array:
+        ahead = _successor_row(self.successors, stage, values, state, action)
+        return row_of(self.scales, stage, state, action) * ahead
+
+    def read_block(self, blocks: _Tree, state: Array, action: Array) -> _Tree:
+        index = state * self.shape[1] + action
+        return jax.tree.map(lambda leaf: pick(leaf.reshape(-1, *leaf.shape[2:]), index), blocks)
+
+    def write_block(self, blocks: _Tree, state: Array, action: Array, block: _Tree) -> _Tree:
+        rows, columns = jnp.indices(self.shape, jnp.int32)
+        visited = (rows == state) & (columns == action)
+        return jax.tree.map(
+            lambda old, new: jnp.where(visited.reshape(self.shape + (1,) * new.ndim), new, old),
+            blocks,
+            block,
+        )
+
+
+def action_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    """A user's [S, A] mask in the stored form."""
+    if mask is None:
+        return None
+    available = real_array("mask", mask, "S, A") != 0
+    check_shape("mask", available, "S, A", shape)
+    if not (some := available.any(1)).all():
+        raise InputError(f"mask leaves state {some.argmin()} with no action")
+    return None if available.all() else available[None]
+
+
+def mixture_features(features: Any, *, mask: Any = None) -> FeatureMap:
+    """The feature map with `features[s, a, s′]` = φ(s′|s, a), of shape [S, A, S, d].
+
+    `mask [S, A]` is true where an action is available.
+    """
+    array = real_array("features", features, "S, A, S, d")
+    states, actions, _, dim = array.shape
+    check_shape("features", array, "S, A, S, d", (states, actions, states, dim))
+    successors, vectors = compress(array.swapaxes(2, 3)[None])
+    return MixtureFeatures(vectors, successors, action_mask(mask, (states, actions)))
+
+
+def indicator_features(successors: Any, possible: np.ndarray, mask: Any) -> TabularFeatures:
+    """Tabular features on the places `possible [1, S, A, J]` of a successor list."""
+    if mask is not None:
+        possible = possible & mask[..., None]
+    scales = possible / np.sqrt(possible.sum(-1).max())
+    return TabularFeatures(scales, successors, mask, int(possible.sum()))
+
+
+@checked
+def tabular_features(
+    states: Count, actions: Count, *, support: Any = None, mask: Any = None
+) -> FeatureMap:
+    """Features that can express any kernel on `states` × `actions`.
+
+    `support [S, A, S]` is true where a transition is possible; without it, any is.
+    """
+    shape = (states, actions, states)
+    limits.check_array("the successor table", *shape)
+    available = action_mask(mask, shape[:2])
+    if support is None:
+        return indicator_features(None, np.ones((1, *shape), bool), available)
+    possible = real_array("support", support, "S, A, S") != 0
+    check_shape("support", possible, "S, A, S", shape)
+    if not possible.any():
+        raise InputError("support allows no transition")
+    successors, kept = compress(possible[None, :, :, None])
+    return indicator_features(successors, kept[:, :, :, 0], available)

@@ -1,0 +1,28 @@
+"""Choosing float32 or float64 for a block of code, without touching any global setting."""
+
+import contextlib
+import importlib
+from collections.abc import Iterator
+from typing import Literal
+
+import jax
+
+Precision = Literal["float32", "float64"]
+
+
+@contextlib.contextmanager
+def use_precision(precision: Precision) -> Iterator[None]:
+    """Compute in this precision, with full-precision matrix products, on the current thread."""
+    if precision not in ("float32", "float64"):
+        raise ValueError(f"precision must be 'float32' or 'float64', not {precision!r}")
+    # enable_x64 moved out of jax.experimental in JAX 0.8.
+    home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    with home.enable_x64(precision == "float64"), jax.default_matmul_precision("highest"):
+        yield
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """float64 on the CPU, for checking a user's functions: TPUs have no float64."""
+    with use_precision("float64"), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield

@@ -1,0 +1,1 @@
+"""The episode loop, its batching over runs, and exact regret."""

@@ -1,0 +1,86 @@
+"""Reading jaxprs, in a way that holds across the supported JAX versions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax.extend.core import Literal
+
+_CALLS = frozenset(["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"])
+
+
+def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
+    return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+
+
+def callee(equation: Any) -> Any:
+    """The jaxpr that the equation merely calls, or None."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+
+
+def live_equations(jaxpr: Any) -> list[Any]:
+    """The equations that some result or side effect needs."""
+    needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    live = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or needed.intersection(equation.outvars):
+            live.append(equation)
+            needed.update(var for var in equation.invars if not isinstance(var, Literal))
+    return live[::-1]
+
+
+def scan_layout(equation: Any) -> tuple[int, int]:
+    """A scan's numbers of constants and carries. JAX has renamed these; the ranks still tell."""
+    body, _ = opened(equation.params["jaxpr"])
+
+    def unstacked(outer: Any, inner: Any) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unstacked(equation.outvars, body.outvars)
+    return unstacked(equation.invars, body.invars) - carried, carried
+
+
+def settle(step: Callable[[list[bool]], list[bool]], carry: Sequence[bool]) -> list[bool]:
+    """Which parts of a loop's carry come to vary, given which do after one more step."""
+    flags = list(carry)
+    while (after := [a or b for a, b in zip(flags, step(flags), strict=False)]) != flags:
+        flags = after
+    return flags
+
+
+def varies(closed: Any, inputs: Sequence[bool]) -> list[bool]:
+    """Which results can differ between runs, given which arguments do."""
+    jaxpr, _ = opened(closed)
+    varying = {var for var, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
+
+    def read(variables: Any) -> list[bool]:
+        return [not isinstance(var, Literal) and var in varying for var in variables]
+
+    for equation in jaxpr.eqns:
+        flags = equation_varies(equation, read(equation.invars))
+        varying.update(var for var, flag in zip(equation.outvars, flags, strict=True) if flag)
+    return read(jaxpr.outvars)
+
+
+def equation_varies(equation: Any, inputs: list[bool]) -> list[bool]:
+    name, params = equation.primitive.name, equation.params
+    if not any(inputs):
+        return [False] * len(equation.outvars)
+    if (called := callee(equation)) is not None:
+        return varies(called, inputs)
+    if name == "scan":
+        constants, carried = scan_layout(equation)
+        split = constants + carried
+
+        def step(carry: list[bool]) -> list[bool]:
+            return varies(params["jaxpr"], inputs[:constants] + carry + inputs[split:])
+
+        carry = settle(step, inputs[constants:split])
+        return carry + step(carry)[carried:]
+    if name == "while":
+        first, split = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        carry = settle(lambda c: varies(params["body_jaxpr"], inputs[first:split] + c), inputs[split:])
+        if not varies(params["cond_jaxpr"], inputs[:first] + carry)[0]:
+            return carry
+    return [True] * len(equation.outvars)

@@ -1,0 +1,246 @@
+"""`vmap` with the runs on the last axis of every array: one run per vector lane.
+
+This is the package's one layout trick. `jax.vmap` moves the batch axis to the front, which leaves
+a CPU vectorising over axes of length 2 or 5. Here the function is traced once and replayed with the
+batch axis kept last, and short sums are written out as multiply-adds, which XLA fuses well. Any
+primitive without a rule below goes through `jax.vmap`, so every JAX function works.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+
+from powers_jax.simulation import jaxprs
+
+# The longest sum that is written out. Products with a shared matrix soon do better as one matmul.
+_UNROLL, _UNROLL_SHARED = 32, 16
+
+_ELEMENTWISE = frozenset(
+    """abs add add_any and ceil clamp convert_element_type copy cos div eq erf erf_inv exp exp2
+    expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
+    rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt
+    square stop_gradient sub tan tanh xor""".split()
+)
+_REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+
+
+class _Value(NamedTuple):
+    array: Any
+    varies: bool  # whether it has the extra last axis
+
+
+def run_in_lanes(
+    jaxpr: Any, arguments: Sequence[Any], varying: Sequence[bool], wanted: Sequence[bool], width: int
+) -> list[Any]:
+    """Evaluate `jaxpr`. Arguments marked `varying` and results marked `wanted` end in the runs."""
+    lanes = _Lanes(width)
+    results = lanes.call(jaxpr, list(map(_Value, arguments, varying)))
+    return lanes.arrays(results, wanted)
+
+
+class _Lanes:
+    def __init__(self, width: int) -> None:
+        self.width = width
+
+    def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
+        """The array with a lane axis, broadcast to `shape` for each run."""
+        own = np.shape(value.array)[: -1 if value.varies else None]
+        shape = own if shape is None else shape
+        if value.varies and own == shape:
+            return value.array
+        axes = [*range(len(own)), *([len(shape)] if value.varies else [])]
+        return lax.broadcast_in_dim(value.array, (*shape, self.width), axes)
+
+    def arrays(self, values: Sequence[_Value], wanted: Sequence[bool]) -> list[Any]:
+        return [self.spread(v) if w else v.array for v, w in zip(values, wanted, strict=True)]
+
+    def call(self, closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
+        jaxpr, constants = jaxprs.opened(closed)
+        known = {var: _Value(c, False) for var, c in zip(jaxpr.constvars, constants, strict=True)}
+        known.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(var: Any) -> _Value:
+            return _Value(var.val, False) if isinstance(var, Literal) else known[var]
+
+        for equation in jaxprs.live_equations(jaxpr):
+            results = self.apply(equation, [read(var) for var in equation.invars])
+            known.update(zip(equation.outvars, results, strict=True))
+        return [read(var) for var in jaxpr.outvars]
+
+    def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        primitive, name = equation.primitive, equation.primitive.name
+        if (callee := jaxprs.callee(equation)) is not None:
+            return self.call(callee, inputs)
+
+        def bind(*arrays: Any) -> list[Any]:
+            result = primitive.bind(*arrays, **equation.params)
+            return list(result) if primitive.multiple_results else [result]
+
+        if not any(value.varies for value in inputs):
+            return [_Value(array, False) for array in bind(*(value.array for value in inputs))]
+        if name in ("scan", "while"):
+            return getattr(self, f"loop_{name}")(equation, inputs)
+        result = None
+        if name in _ELEMENTWISE:
+            shape = equation.outvars[0].aval.shape
+            shared = [not v.varies and np.ndim(v.array) == 0 and name != "select_n" for v in inputs]
+            operands = [v.array if s else self.spread(v, shape) for v, s in zip(inputs, shared, strict=True)]
+            (result,) = bind(*operands)
+        elif name in _REDUCERS:
+            result = self.reduce(_REDUCERS[name], inputs[0].array, equation.params["axes"])
+        elif rule := getattr(self, f"rule_{name}", None):
+            result = rule(*inputs, **equation.params)
+        if result is not None:
+            return [_Value(result, True)]
+        axes = [-1 if value.varies else None for value in inputs]
+        arrays = jax.vmap(bind, axes, -1)(*(value.array for value in inputs))
+        return [_Value(array, True) for array in arrays]
+
+    def loop_scan(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        body, params = equation.params["jaxpr"], equation.params
+        constants, carried = jaxprs.scan_layout(equation)
+        flags = [value.varies for value in inputs]
+        varies = jaxprs.equation_varies(equation, flags)
+        split = constants + carried
+
+        def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+            arguments = [*map(_Value, carry, varies), *map(_Value, rows, flags[split:])]
+            results = self.arrays(self.call(body, inputs[:constants] + arguments), varies)
+            return results[:carried], results[carried:]
+
+        carry, stacked = lax.scan(
+            step,
+            self.arrays(inputs[constants:split], varies[:carried]),
+            [value.array for value in inputs[split:]],
+            **{key: params[key] for key in ("length", "reverse", "unroll")},
+        )
+        return list(map(_Value, carry + stacked, varies))
+
+    def loop_while(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        params = equation.params
+        first, split = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        varies = jaxprs.equation_varies(equation, [value.varies for value in inputs])
+
+        def going(carry: list[Any]) -> _Value:
+            return self.call(params["cond_jaxpr"], [*inputs[:first], *map(_Value, carry, varies)])[0]
+
+        def step(carry: list[Any]) -> list[Any]:
+            arguments = [*inputs[first:split], *map(_Value, carry, varies)]
+            new = self.arrays(self.call(params["body_jaxpr"], arguments), varies)
+            if not (active := going(carry)).varies:
+                return new
+            return [
+                lax.select(jnp.broadcast_to(active.array, after.shape), after, before)
+                for after, before in zip(new, carry, strict=True)
+            ]
+
+        start = self.arrays(inputs[split:], varies)
+        carry = lax.while_loop(lambda carry: jnp.any(going(carry).array), step, start)
+        return list(map(_Value, carry, varies))
+
+    def reduce(self, combine: Callable[[Any, Any], Any], array: Any, axes: Sequence[int]) -> Any:
+        if not 0 < math.prod(array.shape[axis] for axis in axes) <= _UNROLL:
+            return None
+        for axis in sorted(axes, reverse=True):
+            array = functools.reduce(combine, _slices(array, axis))
+        return array
+
+    def rule_cumsum(self, value: _Value, *, axis: int, reverse: bool) -> Any:
+        if reverse or not 0 < value.array.shape[axis] <= _UNROLL:
+            return None
+        sums = _slices(value.array, axis)
+        for index in range(1, len(sums)):
+            sums[index] += sums[index - 1]
+        return lax.concatenate([lax.expand_dims(part, [axis]) for part in sums], axis)
+
+    def rule_dot_general(self, left: _Value, right: _Value, *, dimension_numbers: Any, **params: Any) -> Any:
+        summed, paired = dimension_numbers
+        as_matmul = not (left.varies and right.varies or paired[0])
+        if len(summed[0]) != 1 or params["preferred_element_type"] not in (None, left.array.dtype):
+            return None
+        length = left.array.shape[summed[0][0]]
+        if not 0 < length <= (_UNROLL_SHARED if as_matmul else _UNROLL):
+            return None
+        free = [
+            [i for i in range(v.array.ndim - v.varies) if i not in (*summed[side], *paired[side])]
+            for side, v in enumerate((left, right))
+        ]
+        lengths = [left.array.shape[i] for i in (*paired[0], *free[0])]
+        shape = (*lengths, *(right.array.shape[i] for i in free[1]), self.width)
+
+        def factors(side: int, value: _Value) -> list[Any]:
+            lane = [value.array.ndim - 1] * value.varies
+            ordered = lax.transpose(value.array, [*summed[side], *paired[side], *free[side], *lane])
+            offset = len(lengths) if side else len(paired[0])
+            axes = [*range(len(paired[0])), *range(offset, offset + len(free[side]))]
+            axes += [len(shape) - 1] * value.varies
+            return [lax.broadcast_in_dim(part, shape, axes) for part in _slices(ordered, 0)]
+
+        return functools.reduce(lax.add, map(lax.mul, factors(0, left), factors(1, right)))
+
+    def rule_broadcast_in_dim(self, value: _Value, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+        axes = (*broadcast_dimensions, len(shape))
+        return lax.broadcast_in_dim(value.array, (*shape, self.width), axes)
+
+    def rule_reshape(self, value: _Value, *, new_sizes: Any, dimensions: Any, **_: Any) -> Any:
+        return None if dimensions else lax.reshape(value.array, (*new_sizes, self.width))
+
+    def rule_squeeze(self, value: _Value, *, dimensions: Any) -> Any:
+        return lax.squeeze(value.array, dimensions)
+
+    def rule_transpose(self, value: _Value, *, permutation: Any) -> Any:
+        return lax.transpose(value.array, (*permutation, len(permutation)))
+
+    def rule_slice(self, value: _Value, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+        steps = strides and (*strides, 1)
+        return lax.slice(value.array, (*start_indices, 0), (*limit_indices, self.width), steps)
+
+    def rule_concatenate(self, *values: _Value, dimension: int) -> Any:
+        return lax.concatenate([self.spread(value) for value in values], dimension)
+
+    def rule_stack(self, *values: _Value, axis: int) -> Any:
+        return jnp.stack([self.spread(value) for value in values], axis)
+
+    def rule_dynamic_slice(self, value: _Value, *index: _Value, slice_sizes: Any) -> Any:
+        if (start := _shared_start(index)) is None:
+            return None
+        sizes = (*slice_sizes, self.width)
+        return lax.dynamic_slice(value.array, start, sizes, allow_negative_indices=False)
+
+    def rule_dynamic_update_slice(self, value: _Value, update: _Value, *index: _Value) -> Any:
+        if (start := _shared_start(index)) is None:
+            return None
+        old, new = self.spread(value), self.spread(update)
+        return lax.dynamic_update_slice(old, new, start, allow_negative_indices=False)
+
+    def rule_gather(self, value: _Value, index: _Value, *, dimension_numbers: Any, slice_sizes: Any, **params: Any) -> Any:
+        if index.varies:
+            return None
+        numbers = dimension_numbers
+        rank = len(numbers.offset_dims) + np.ndim(index.array) - 1
+        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, rank))
+        return lax.gather(value.array, index.array, numbers, (*slice_sizes, self.width), **params)
+
+
+def _slices(array: Any, axis: int) -> list[Any]:
+    return [lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
+
+
+def _shared_start(index: Sequence[_Value]) -> list[Any] | None:
+    if not index or any(value.varies for value in index):
+        return None
+    starts = [jnp.asarray(value.array) for value in index]
+    return [*starts, jnp.zeros((), starts[0].dtype)]

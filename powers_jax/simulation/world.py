@@ -1,0 +1,194 @@
+"""The true MDP as the episode loop needs it: something to act in, and to measure regret with."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from powers_jax.adversaries.base import Adversary, Arena
+from powers_jax.arrays import at_stage, contract, masked, pick
+from powers_jax.errors import InputError
+from powers_jax.learners.base import Learner, Policy
+from powers_jax.mdp.base import MDP, reward_range
+from powers_jax.mdp.factored import FactoredRows
+from powers_jax.mdp.factored_mdp import FactoredMDP
+from powers_jax.mdp.features import FeatureMap, row_of
+from powers_jax.mdp.finite import LinearMixtureMDP
+from powers_jax.mdp.kernel import FactoredKernel, Kernel, plan_on_host
+from powers_jax.mdp.pruning import Rows, prune, reachable
+from powers_jax.mdp.task import InformedTask, Task
+
+
+class Yardstick(NamedTuple):
+    """A kernel to measure regret under, with the advantages of the MDP's own rewards.
+
+    Adding (advantages − own rewards) to a reward table lowers every policy's value by the same
+    V*. Regret is then a sum of small terms, not the difference of two large sums.
+    """
+
+    kernel: Kernel
+    advantages: Any  # [H, S, A]
+
+
+def draw(cumulative: Array, uniform: Array) -> Array:
+    """Inverse-transform sampling from unnormalised cumulative weights."""
+    return (cumulative[:-1] <= uniform * cumulative[-1]).sum(dtype=jnp.int32)
+
+
+class FiniteSteps(NamedTuple):
+    cumulative: Any  # [H or 1, S, A, J]
+    successors: Any  # [H or 1, S, A, J] or None
+
+    def noise(self, key: Array, uniforms: Array) -> Array:
+        return uniforms
+
+    def step(self, noise: Array, stage: Array, state: Array, action: Array) -> Array:
+        place = draw(row_of(self.cumulative, stage, state, action), noise)
+        if self.successors is None:
+            return place
+        return pick(row_of(self.successors, stage, state, action), place)
+
+
+class FactoredSteps(NamedTuple):
+    kernel: FactoredKernel
+
+    def noise(self, key: Array, uniforms: Array) -> Array:
+        return uniforms
+
+    def step(self, noise: Array, stage: Array, state: Array, action: Array) -> Array:
+        weights = at_stage(self.kernel.theta, stage) * self.kernel.mu[state, action]
+        return draw(contract("sd,d->s", self.kernel.psi, weights).clip(0).cumsum(), noise)
+
+
+class ContinuousSteps(NamedTuple):
+    sample: Partial
+
+    def noise(self, key: Array, uniforms: Array) -> Array:
+        return jax.random.split(key, len(uniforms))
+
+    def step(self, noise: Array, stage: Array, state: Array, action: Array) -> Array:
+        return self.sample(noise, stage, state, action).astype(state.dtype)
+
+
+class World(NamedTuple):
+    """S counts the states on which regret is measured: the last S rows of the learner's table."""
+
+    task: Task
+    arena: Arena
+    steps: FiniteSteps | FactoredSteps | ContinuousSteps
+    yardsticks: tuple[Yardstick, ...]  # on a continuous space: a fine grid, then a coarser one
+    initial: Any  # [S]
+    own_rewards: Any  # [H, S, A], scaled
+    optimal_value: Any  # V* of the scaled own rewards
+    offset: Any  # reward in the user's units = offset + scale · reward as learned
+    scale: Any
+    theta: Any  # [H or 1, ...], for diagnostics
+    reachable: Any  # [H, S], for diagnostics
+    rows: Rows | None  # which states were kept, if any were pruned
+
+    def measured(self, table: Array) -> Array:
+        """A table [H, rows, ...] of the learner's, on the states where regret is measured."""
+        return table[:, -len(self.initial) :]
+
+    def for_learner(self, rewards: Array) -> Array:
+        """An adversary's rewards, scaled and on the learner's rows."""
+        if isinstance(self.task.features, FactoredRows):
+            return rewards
+        if self.rows is not None:
+            rewards = jax.vmap(lambda table, kept: table[kept])(rewards, self.rows.states[:-1])
+        return masked(self.task.features.mask, (rewards - self.offset) / self.scale, 0)
+
+    def policy_for_adversary(self, policy: Policy) -> Array:
+        """[H, S, A] in the user's numbering; it is arbitrary at states that were pruned."""
+        table = self.measured(policy.table)
+        if self.rows is None:
+            return table
+        return jax.vmap(lambda rows, index: rows[index])(table, self.rows.row_of[:-1])
+
+    def states_for_adversary(self, states: Array) -> Array:
+        return states if self.rows is None else jax.vmap(pick)(self.rows.states, states)
+
+    def roll_out(self, policy: Policy, keys: Array) -> tuple[Array, Array]:
+        """Lines 5 and 8: states [H + 1] and actions [H], from a key for each of the two."""
+        horizon, features = self.task.horizon, self.task.features
+        # Drawn in float32 so that both precisions meet the same numbers.
+        draws = jax.vmap(lambda key: jax.random.uniform(key, (horizon + 1,), jnp.float32))
+        for_actions, for_world = draws(keys).astype(float)
+        if isinstance(self.steps, ContinuousSteps):
+            assert isinstance(features, FactoredRows)
+            start = features.points[-1]
+        else:
+            start = draw(self.initial.cumsum(), for_world[0])
+
+        def step(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
+            stage, uniform, noise = inputs
+            action = draw(policy.at(stage, state).cumsum(), uniform)
+            after = self.steps.step(noise, stage, state, action)
+            return after, (after, action)
+
+        noise = self.steps.noise(keys[1], for_world[1:])
+        inputs = (np.arange(horizon, dtype=np.int32), for_actions[1:], noise)
+        _, (states, actions) = lax.scan(step, start, inputs)
+        return jnp.concatenate([start[None], states]), actions
+
+    def earned(self, rewards: Array, states: Array, actions: Array) -> Array:
+        """The return of one episode, in scaled units."""
+        features, stages = self.task.features, jnp.arange(self.task.horizon, dtype=jnp.int32)
+        reward = features.reward if isinstance(features, FactoredRows) else row_of
+        return jax.vmap(reward, (None, 0, 0, 0))(rewards, stages, states[:-1], actions).sum()
+
+
+def build_world(
+    mdp: MDP, learner: Learner, adversary: Adversary, episodes: int, *, may_prune: bool = True
+) -> World:
+    """The world of a run, with NumPy leaves."""
+    low, high = adversary.reward_range(mdp.rewards, *reward_range(mdp.rewards))
+    if not low < high:
+        raise InputError(f"{adversary.kind}: the reward range [{low:g}, {high:g}] is empty")
+    offset, scale, rows, initial, own = 0.0, 1.0, None, mdp.initial, mdp.reward_table
+    reached = np.ones(own.shape[:2], bool)
+    features: FeatureMap
+    kernels: tuple[Kernel, ...]
+    steps: FiniteSteps | FactoredSteps | ContinuousSteps
+    if isinstance(mdp, FactoredMDP):
+        if adversary.needs_table and mdp.reward is not None:
+            raise InputError(f"{adversary.kind} needs reward tables, and {mdp.name} has a function")
+        shape, kernels = mdp.rewards.shape, mdp.kernels
+        features = mdp.features.tabulate(mdp.horizon, episodes, mdp.reward, shape, mdp.points)
+        finite = isinstance(features.space, int)
+        steps = FactoredSteps(mdp.kernel) if finite else ContinuousSteps(Partial(mdp.sample))
+    else:
+        assert isinstance(mdp, LinearMixtureMDP)
+        offset, scale, features, kernel = low, high - low, mdp.features, mdp.kernel
+        reached = reachable(mdp)[:-1]
+        if may_prune and learner.prunable and adversary.prunable and (pruned := prune(mdp)):
+            rows, features, kernel, initial = pruned
+            kept = (np.arange(mdp.horizon)[:, None], rows.states[:-1])
+            own, reached = own[kept], reached[kept]
+        own = (own - offset) / scale * (1 if features.mask is None else features.mask)
+        kernels, steps = (kernel,), FiniteSteps(kernel.probabilities.cumsum(-1), kernel.successors)
+
+    plans = [plan_on_host(kernel, own, features.mask) for kernel in kernels]
+    number: Any = np.float64
+    task = Task(features, number(episodes), number(mdp.theta_bound), mdp.horizon)
+    if learner.knows_transitions:
+        told = {field.name: getattr(task, field.name) for field in dataclasses.fields(task)}
+        task = InformedTask(**told, kernel=kernels[0])
+    return World(
+        task=task,
+        arena=Arena(mdp.rewards, number(low), number(high), mdp.mask),  # type: ignore[arg-type]
+        steps=steps,
+        yardsticks=tuple(Yardstick(k, plan[1]) for k, plan in zip(kernels, plans, strict=True)),
+        initial=initial,
+        own_rewards=own,
+        optimal_value=initial @ plans[0][0],
+        offset=number(offset),
+        scale=number(scale),
+        theta=mdp.theta,
+        reachable=reached,
+        rows=rows,
+    )

@@ -1,0 +1,1 @@
+"""Experiments: grids, chunks, the result store, devices and clusters."""
