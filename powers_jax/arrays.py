@@ -33,6 +33,11 @@ def at_stage(tree: _Tree, stage: Any) -> _Tree:
     return jax.tree.map(index, tree)
 
 
+def per_stage(tree: _Tree, horizon: int) -> _Tree:
+    """Leaves with a leading axis of H or 1, with one of H."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (horizon, *leaf.shape[1:])), tree)
+
+
 def pick(table: Array, index: Array) -> Array:
     """`table[index]` for one index. Between few rows a select vectorises and a gather does not."""
     if table.shape[0] > _FEW:

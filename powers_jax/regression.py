@@ -1,34 +1,34 @@
 """Online weighted ridge regression in O(d²) an update.
 
-The state holds the lower-triangular W with Σ⁻¹ = WᵀW, so a bonus width is ‖Wφ‖ and needs no
-solve. Summing Σ itself, or applying Sherman–Morrison to Σ⁻¹, squares the condition number and
-fails in float32 on the nearly collinear rows that value-targeted regression produces.
+The state factors Σ⁻¹ = Lᵀ diag(1/e) L with L unit lower triangular (Bierman's form), so a bonus
+width needs no solve. Summing Σ itself, or applying Sherman–Morrison to Σ⁻¹, squares the condition
+number and fails in float32 on the nearly collinear rows that value-targeted regression produces.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from powers_jax.arrays import contract, sum_before
 
-# Up to this dimension, skipping W's zeros by hand beats a matrix product.
+# Up to this dimension, skipping L's zeros by hand beats a matrix product.
 _SMALL = 8
 
 
 class Ridge(NamedTuple):
     """Any number of independent regressions; leading axes broadcast against the features'."""
 
-    root: Array  # [..., d, d]  W
+    lower: Array  # [..., d, d]  L
+    pivots: Array  # [..., d]     e, whose product is det Σ
     theta: Array  # [..., d]     Σ⁻¹b
-    log_det: Array  # [...]        log(det Σ / det λI)
 
     def covariance(self) -> np.ndarray:
         """Σ, in float64 on the host."""
-        factor = np.linalg.inv(np.asarray(self.root, np.float64))
-        return factor @ factor.swapaxes(-1, -2)
+        factor = np.linalg.inv(np.asarray(self.lower, np.float64))
+        return factor * np.asarray(self.pivots)[..., None, :] @ factor.swapaxes(-1, -2)
 
     def moment(self) -> np.ndarray:
         """b = Σθ, in float64 on the host."""
@@ -37,8 +37,8 @@ class Ridge(NamedTuple):
 
 def start(shape: tuple[int, ...], dim: int, regularization: ArrayLike) -> Ridge:
     """Σ = λI, b = θ = 0."""
-    root = jnp.broadcast_to(jnp.eye(dim) / jnp.sqrt(regularization), (*shape, dim, dim))
-    return Ridge(root, jnp.zeros((*shape, dim)), jnp.zeros(shape))
+    zeros = jnp.zeros((*shape, dim))
+    return Ridge(jnp.broadcast_to(jnp.eye(dim), (*shape, dim, dim)), zeros + regularization, zeros)
 
 
 def predict(ridge: Ridge, features: Array) -> Array:
@@ -48,36 +48,40 @@ def predict(ridge: Ridge, features: Array) -> Array:
 
 def width(ridge: Ridge, features: Array) -> Array:
     """‖Σ^{-1/2} φ‖."""
-    dim = features.shape[-1]
+    dim, weights = features.shape[-1], 1 / ridge.pivots
     if dim > _SMALL:
-        whitened = contract("...i,...ji->...j", features, ridge.root)
-        return jnp.sqrt(jnp.square(whitened).sum(-1))
-    columns = [features[..., i] for i in range(dim)]
-    rows = (sum(ridge.root[..., j, i] * columns[i] for i in range(j + 1)) for j in range(dim))
-    return jnp.sqrt(sum(jnp.square(row) for row in rows))
+        decorrelated = contract("...i,...ji->...j", features, ridge.lower)
+        return jnp.sqrt((jnp.square(decorrelated) * weights).sum(-1))
+    parts = [features[..., i] for i in range(dim)]
+    rows = [sum((ridge.lower[..., j, i] * parts[i] for i in range(j)), parts[j]) for j in range(dim)]
+    return jnp.sqrt(sum(jnp.square(row) * weights[..., j] for j, row in enumerate(rows)))
+
+
+def distance(ridge: Ridge, theta: Array) -> Array:
+    """‖Σ^{1/2} (θ − Σ⁻¹b)‖."""
+    miss = theta - ridge.theta
+    lower = jnp.broadcast_to(ridge.lower, (*miss.shape, miss.shape[-1]))
+    solved = lax.linalg.triangular_solve(
+        lower, miss[..., None, :], lower=True, unit_diagonal=True, left_side=False
+    )
+    return jnp.sqrt((jnp.square(solved[..., 0, :]) * ridge.pivots).sum(-1))
 
 
 def observe(ridge: Ridge, features: Array, target: Array, variance: ArrayLike = 1.0) -> Ridge:
     """Σ += φφᵀ/σ², b += φy/σ², θ = Σ⁻¹b.
 
-    With p = Wφ and t_j = σ² + Σ_{i<j} p_i², the Givens rotations that restore the triangle give
-    row j of the new W as √(t_j / t_{j+1}) · (W_j − p_j / t_j · Σ_{i<j} p_i W_i).
+    With f = Lφ, v = f/e and t_j = σ² + Σ_{i<j} f_i v_i, pivot j grows by f_j²/t_j, and row j of L
+    loses f_j/t_j · Σ_{i<j} v_i L_i.
     """
-    whitened = contract("...ji,...i->...j", ridge.root, features)[..., None]
-    squares = jnp.square(whitened)
-    before = jnp.asarray(variance)[..., None, None] + sum_before(squares)
-    after = before + squares
-    cosine = jnp.sqrt(before / after)
-    scaled_rows = whitened * ridge.root
-    correction = cosine * whitened / before * sum_before(scaled_rows)
-    # Late in a run the cosine rounds to 1, so subtract the small complement instead. Early it can
-    # be near 0, where that subtraction would cancel.
-    complement = squares / (after * (1 + cosine))
-    early = cosine < 0.5
-    kept, shed = jnp.where(early, cosine, 1), jnp.where(early, 0, complement)
-    root = kept * ridge.root - (shed * ridge.root + correction)
-
-    leverage = squares[..., 0].sum(-1)
-    step = (target - predict(ridge, features)) / (variance + leverage)
-    theta = ridge.theta + step[..., None] * scaled_rows.sum(-2)
-    return Ridge(root, theta, ridge.log_det + jnp.log1p(leverage / variance))
+    decorrelated = contract("...ji,...i->...j", ridge.lower, features)
+    scaled = decorrelated / ridge.pivots
+    leverages = decorrelated * scaled
+    before = jnp.asarray(variance)[..., None] + sum_before(leverages[..., None])[..., 0]
+    gain = decorrelated / before
+    rows = scaled[..., None] * ridge.lower
+    step = (target - predict(ridge, features)) / (before[..., -1] + leverages[..., -1])
+    return Ridge(
+        lower=ridge.lower - gain[..., None] * sum_before(rows),
+        pivots=ridge.pivots + gain * decorrelated,
+        theta=ridge.theta + step[..., None] * rows.sum(-2),
+    )

@@ -79,8 +79,9 @@ class Estimator(Component):
         )
 
     def _radius(self, value: Any, theory: Array, known: Confidence, span: Any, of: Ridge) -> Array:
-        log_det = of.log_det.reshape(len(of.log_det), -1).sum(1)
-        return self.radius_scale * resolve(value, theory, known.self_normalized(span, log_det))
+        log_det = jnp.log(of.pivots / known.regularization).reshape(len(of.pivots), -1).sum(1)
+        radius = resolve(value, theory, known.self_normalized(span, log_det))
+        return jnp.atleast_1d(self.radius_scale * radius)
 
 
 class PlainEstimator(Estimator):
@@ -146,8 +147,8 @@ class WeightedEstimator(Estimator):
         known, span = self._confidence(task, estimate), self._weighted_span(task)
         beta_bar = self._radius(self.beta_bar, known.beta_bar(), known, span, hat)
         beta_tilde = self._radius(self.beta_tilde, known.beta_tilde(), known, square, tilde)
-        phi = _visited_features(task, episode, ahead)
-        phi_squared = _visited_features(task, episode, ahead**2)
+        both = jax.vmap(lambda values: _visited_features(task, episode, values))
+        phi, phi_squared = both(jnp.stack([ahead, ahead**2]))
         hat_here, tilde_here = (_visited_blocks(task, episode, ridge) for ridge in (hat, tilde))
 
         # Line 15: the estimated variance.
@@ -178,7 +179,7 @@ def _visited_features(task: Task, episode: Episode, values: Array) -> Array:
 def _visited_blocks(task: Task, episode: Episode, ridge: Ridge) -> Ridge:
     """[H, ...]: for each stage, the regression that its (s_h, a_h) falls in."""
     visits = (episode.states[:-1], episode.actions)
-    if len(ridge.log_det) < task.horizon:
+    if len(ridge.pivots) < task.horizon:
         return jax.vmap(task.features.read_block, (None, 0, 0))(at_stage(ridge, 0), *visits)
     return jax.vmap(task.features.read_block)(ridge, *visits)
 
@@ -193,7 +194,7 @@ def _observe(task: Task, episode: Episode, ridge: Ridge, *rows: Array) -> Ridge:
         return features.write_block(blocks, state, action, block)
 
     steps = (episode.states[:-1], episode.actions, *rows)
-    if len(ridge.log_det) == task.horizon:
+    if len(ridge.pivots) == task.horizon:
         return jax.vmap(update)(ridge, steps)
     shared, _ = lax.scan(lambda old, step: (update(old, step), None), at_stage(ridge, 0), steps)
     return jax.tree.map(lambda leaf: leaf[None], shared)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from powers_jax import regression
 from powers_jax.arrays import at_stage, to_device
 from powers_jax.errors import InputError
 from powers_jax.learners.base import check_index
@@ -21,19 +22,18 @@ class Record(NamedTuple):
     """All that is needed to evaluate one episode's Q at any state."""
 
     integral: Array  # [H, d]     Σ ψ(s′) V_{h+1}(s′)
-    root: Array  # [H, d, d]  Σ̂^{-1/2}
-    theta: Array  # [H, d]     θ̂
+    hat: Ridge  # [H, ...]   Σ̂ and θ̂
     radius: Array  # [H]        β̂
     rewards: Array  # the reward function's parameters
     rate: Array  # []         α, and 0 for an episode not yet played
 
     def q(self, features: FactoredRows, stage: Array, state: Array) -> Array:
         """[A]: Q_h(s, ·)."""
-        integral, root, theta, radius = at_stage(self[:4], stage)
+        integral, hat, radius = at_stage(self[:3], stage)
         return optimistic_q(
             features.rewards_at(self.rewards, stage, state),
             features.mu_at(state) * integral,
-            Ridge(root, theta, jnp.zeros(())),
+            hat,
             radius,
             (len(self.radius) - stage).astype(float),
         )
@@ -41,9 +41,10 @@ class Record(NamedTuple):
 
 def empty_history(features: FactoredRows, horizon: int) -> Record:
     """Records with the leading axes [blocks, episodes in a block]."""
-    dim, leading = features.dim, (-(-features.history // _BLOCK), _BLOCK)
-    shapes = [(horizon, dim), (horizon, dim, dim), (horizon, dim), (horizon,)]
-    return Record(*(jnp.zeros(leading + s) for s in (*shapes, features.reward_shape, ())))
+    leading = (-(-features.history // _BLOCK), _BLOCK)
+    hat = regression.start((*leading, horizon), features.dim, 1.0)
+    shapes = [(horizon,), features.reward_shape, ()]
+    return Record(hat.theta, hat, *(jnp.zeros(leading + shape) for shape in shapes))
 
 
 def check_room(features: FactoredRows, count: Array) -> None:

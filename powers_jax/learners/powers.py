@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from powers_jax.arrays import per_stage
 from powers_jax.learners import lazy
 from powers_jax.learners.base import Learner, Policy, lazy_features, proportional_to
 from powers_jax.learners.estimators import Estimator, PlainEstimator, WeightedEstimator
@@ -48,12 +49,9 @@ class PolicyOptimization(MirrorDescent, Estimator, Learner):
 
         if isinstance(policy, lazy.LazyPolicy):
             integrals = jax.vmap(policy.features.oracle)(values.ahead)
-            root, theta, beta = (
-                jnp.broadcast_to(part, (task.horizon, *part.shape[1:]))
-                for part in (estimate.hat.root, estimate.hat.theta, radius)
-            )
+            hat, beta = per_stage((estimate.hat, radius), task.horizon)
             rate = self.rate(task, estimate.count)
-            record = lazy.Record(integrals, root, theta, beta, episode.rewards, rate)
+            record = lazy.Record(integrals, hat, beta, episode.rewards, rate)
             targets = policy.targets(record, episode.states)
             history = lazy.remember(policy.features, history, estimate.count, record)
         else:

@@ -29,7 +29,7 @@ class Confidence(NamedTuple):
         return jnp.sqrt(self.regularization) * self.theta_bound
 
     def _bernstein(self, leading: float) -> Array:
-        growth = jnp.log1p(self.samples / self.regularization)
+        growth = jnp.log(1 + self.samples / self.regularization)
         tail = 4 * self.dim**0.5 * self._union
         return 8 * leading * jnp.sqrt(growth * self._union) + tail + self._bias
 
@@ -49,7 +49,7 @@ class Confidence(NamedTuple):
 
     def _largest_log_det(self, norm: float) -> Array:
         """d log(1 + kL²/(dλ)): the most that rows of norm at most L can add to log det Σ."""
-        return self.dim * jnp.log1p(self.samples * (norm**2 / self.dim) / self.regularization)
+        return self.dim * jnp.log(1 + self.samples * (norm**2 / self.dim) / self.regularization)
 
     def self_normalized(self, span: ArrayLike, log_det: Array) -> Array:
         """R√(log(det Σ / det λI) + 2 log(H/δ)) + √λ B (Abbasi-Yadkori et al. 2011).

@@ -17,12 +17,13 @@ from powers_jax.components import Traced
 class Scaled(Traced):
     """constant + theory · (the paper's value) + log_det · (the log-determinant radius).
 
-    All three are traced, so a grid that mixes numbers and formulas still compiles once.
+    They are traced, so a grid that mixes numbers and "theory" still compiles once. The determinant
+    is costly, so its multiple is None unless asked for.
     """
 
     constant: Any = 0.0
     theory: Any = 0.0
-    log_det: Any = 0.0
+    log_det: Any = None
 
     def as_written(self) -> float | str:
         for name in ("theory", "log_det"):
@@ -37,7 +38,9 @@ class Scaled(Traced):
 def resolve(value: Any, theory: ArrayLike, log_det: ArrayLike = 0.0) -> Array:
     if not isinstance(value, Scaled):  # A traced number, given inside a user's own vmap.
         value = Scaled(value)
-    return value.constant + value.theory * theory + value.log_det * log_det
+    if value.log_det is not None:
+        return value.log_det * log_det
+    return value.constant + value.theory * theory
 
 
 def _parser(*formulas: str, positive: bool = False, words: tuple[str, ...] = ()) -> PlainValidator:
@@ -59,7 +62,7 @@ def _parser(*formulas: str, positive: bool = False, words: tuple[str, ...] = ())
             raise ValueError(f"should be a number, {choices}, or a multiple such as '0.1*theory'")
         if not math.isfinite(multiple) or multiple < 0 or (positive and multiple == 0):
             raise ValueError(f"should be finite and {'greater than' if positive else 'at least'} 0")
-        return Scaled(**{name: float(multiple)})
+        return Scaled(**{name: float(multiple)} if multiple else {})
 
     return PlainValidator(parse)
 

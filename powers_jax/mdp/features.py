@@ -67,10 +67,11 @@ class FeatureMap(abc.ABC):
 
 def row_of(tables: Any, stage: Any, state: Array, action: Array) -> Array:
     """tables[stage, state, action] in one gather; axes of length 1 are shared."""
-    index = (i if n > 1 else 0 for i, n in zip((stage, state, action), tables.shape, strict=False))
-    return jnp.asarray(tables).at[tuple(index)].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    index = jnp.int32(0)
+    for position, length in zip((stage, state, action), tables.shape, strict=False):
+        index = index * length + position if length > 1 else index
+    rows = jnp.reshape(tables, (-1, *tables.shape[3:]))
+    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _successor_row(successors: Any, stage: Any, values: Array, s: Array, a: Array) -> Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from powers_jax import regression
 from powers_jax.arrays import masked
 from powers_jax.learners.optimism import Info
 from powers_jax.mdp.task import Episode
@@ -31,11 +32,7 @@ def inspect(world: World, before: Any, episode: Episode, info: Any, value: Array
     theta = jnp.broadcast_to(world.theta, (horizon, *hat.theta.shape[1:]))
 
     # ‖Σ̂^{1/2}(θ − θ̂)‖ ≤ β̂ at every stage (Lemma 4.1).
-    root = jnp.broadcast_to(hat.root, (horizon, *hat.root.shape[1:]))
-    miss = jax.lax.linalg.triangular_solve(
-        root, (theta - hat.theta)[..., None], left_side=True, lower=True
-    )
-    distance = jnp.sqrt(jnp.square(miss).reshape(horizon, -1).sum(1))
+    distance = jnp.linalg.norm(regression.distance(hat, theta).reshape(horizon, -1), axis=1)
     terms["coverage"] = (distance <= info.radius * (1 + _SLACK)).all()
 
     # Q_k ≥ r + P V_k at every stage, state and action, which makes Q_k ≥ Q^π.

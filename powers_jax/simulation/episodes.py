@@ -1,6 +1,5 @@
 """One run: its episodes, and the running sums from which exact regret is read."""
 
-import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -17,18 +16,10 @@ from powers_jax.learners.base import Learner, Policy
 from powers_jax.mdp.kernel import Collapse, Kernel, greedy, true_values, under
 from powers_jax.mdp.task import Episode
 from powers_jax.simulation import diagnostics
+from powers_jax.simulation.draws import Draws, Purpose
 from powers_jax.simulation.world import World
 
 _SLACK = 1e-4
-
-
-class Purpose(enum.IntEnum):
-    """Separate random streams. The numbers decide every stored result, so they never change."""
-
-    ACTIONS = 0
-    WORLD = 1
-    ADVERSARY = 2
-    LEARNER = 3
 
 
 class Run(NamedTuple):
@@ -43,7 +34,6 @@ class Progress(NamedTuple):
 
     learner: Any
     adversary: Any
-    streams: Array  # [purposes, 2]: key data, folded from the seed and each purpose
     sums: dict[str, Sum]
 
 
@@ -53,9 +43,6 @@ def _fixed(run: Run) -> bool:
 
 def begin(run: Run, diagnose: bool) -> Progress:
     world = run.world
-    seed = jax.random.key(run.seed, impl="threefry2x32")
-    purposes = jnp.arange(len(Purpose), dtype=jnp.uint32)
-    streams = jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(seed, purposes))
     sums = {"value": Sum.zeros((len(world.yardsticks),)), "return": Sum.zeros()}
     if not _fixed(run):
         sums |= {"change": Sum.zeros(world.own_rewards.shape), "best": Sum.zeros()}
@@ -63,7 +50,7 @@ def begin(run: Run, diagnose: bool) -> Progress:
         sums |= {name: Sum.zeros() for name in diagnostics.NAMES}
     memory = (run.learner.init(world.task), run.adversary.init(world.arena))
     learner, adversary = jax.tree.map(_strongly_typed, memory)
-    return Progress(learner, adversary, streams, sums)
+    return Progress(learner, adversary, sums)
 
 
 def _strongly_typed(leaf: Any) -> Array:
@@ -73,22 +60,17 @@ def _strongly_typed(leaf: Any) -> Array:
 
 def play(run: Run, progress: Progress, index: Array) -> Progress:
     """Episode number `index`, counted from 0."""
-    _, learner, adversary, world = run
-    streams = jax.random.wrap_key_data(progress.streams, impl="threefry2x32")
-
-    def keys(*purposes: Purpose) -> Array:
-        chosen = jnp.stack([streams[int(purpose)] for purpose in purposes])
-        return jax.vmap(jax.random.fold_in, (0, None))(chosen, index)
-
+    seed, learner, adversary, world = run
+    draws = Draws(seed, index)
     policy = learner.policy(world.task, progress.learner)
     table = world.measured(_checked_table(run, policy))
-    round = Round(index, world.policy_for_adversary(policy), keys(Purpose.ADVERSARY)[0])
+    round = Round(index, world.policy_for_adversary(policy), draws.key(Purpose.ADVERSARY))
     if _fixed(run) and world.rows is not None:
         rewards = world.own_rewards
     else:
         rewards = world.for_learner(_checked_rewards(run, progress.adversary, round))
-    states, actions = world.roll_out(policy, keys(Purpose.ACTIONS, Purpose.WORLD))
-    episode = Episode(states, actions, rewards, keys(Purpose.LEARNER)[0])
+    states, actions = world.roll_out(policy, draws)
+    episode = Episode(states, actions, rewards, draws.key(Purpose.LEARNER))
     state, info = learner.update(world.task, progress.learner, episode)
     seen = world.states_for_adversary(states)
     memory = adversary.update(world.arena, progress.adversary, round, seen, actions)
@@ -107,7 +89,7 @@ def play(run: Run, progress: Progress, index: Array) -> Progress:
         value = world.optimal_value + terms["value"][0]
         terms |= diagnostics.inspect(world, progress.learner, episode, info, value)
     sums = {name: total.add(terms[name]) for name, total in progress.sums.items()}
-    return Progress(state, memory, progress.streams, sums)
+    return Progress(state, memory, sums)
 
 
 def measure(run: Run, progress: Progress, episodes: Array) -> dict[str, Array]:

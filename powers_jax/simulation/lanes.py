@@ -8,6 +8,7 @@ primitive without a rule below goes through `jax.vmap`, so every JAX function wo
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -22,11 +23,14 @@ from powers_jax.simulation import jaxprs
 # The longest sum that is written out. Products with a shared matrix soon do better as one matmul.
 _UNROLL, _UNROLL_SHARED = 32, 16
 
+_CHEAP = 3
+HOLD = lax.optimization_barrier
+_MOVES = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"])
 _ELEMENTWISE = frozenset(
     """abs add add_any and ceil clamp convert_element_type copy cos div eq erf erf_inv exp exp2
     expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
     rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt
-    square stop_gradient sub tan tanh xor""".split()
+    square stop_gradient sub tan tanh threefry2x32 xor""".split()
 )
 _REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,
@@ -40,6 +44,7 @@ _REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
 class _Value(NamedTuple):
     array: Any
     varies: bool  # whether it has the extra last axis
+    work: int = 0  # operations that each element has cost since it was last held in memory
 
 
 def run_in_lanes(
@@ -54,6 +59,10 @@ def run_in_lanes(
 class _Lanes:
     def __init__(self, width: int) -> None:
         self.width = width
+
+    def hold(self, value: _Value) -> _Value:
+        """Compute a costly value once. XLA would repeat it wherever it is used or broadcast."""
+        return _Value(HOLD(value.array), True) if value.work > _CHEAP else value
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
         """The array with a lane axis, broadcast to `shape` for each run."""
@@ -70,14 +79,20 @@ class _Lanes:
     def call(self, closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
         jaxpr, constants = jaxprs.opened(closed)
         known = {var: _Value(c, False) for var, c in zip(jaxpr.constvars, constants, strict=True)}
-        known.update(zip(jaxpr.invars, arguments, strict=True))
+        equations = jaxprs.live_equations(jaxpr)
+        readers = [jaxpr.outvars, *(equation.invars for equation in equations)]
+        uses = Counter(var for read in readers for var in read if not isinstance(var, Literal))
+
+        def write(variables: Any, values: Sequence[_Value]) -> None:
+            for var, value in zip(variables, values, strict=True):
+                known[var] = self.hold(value) if uses[var] > 1 else value
 
         def read(var: Any) -> _Value:
             return _Value(var.val, False) if isinstance(var, Literal) else known[var]
 
-        for equation in jaxprs.live_equations(jaxpr):
-            results = self.apply(equation, [read(var) for var in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
+        write(jaxpr.invars, arguments)
+        for equation in equations:
+            write(equation.outvars, self.apply(equation, [read(var) for var in equation.invars]))
         return [read(var) for var in jaxpr.outvars]
 
     def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
@@ -93,21 +108,33 @@ class _Lanes:
             return [_Value(array, False) for array in bind(*(value.array for value in inputs))]
         if name in ("scan", "while"):
             return getattr(self, f"loop_{name}")(equation, inputs)
-        result = None
+        shape = equation.outvars[0].aval.shape
+        sizes = [math.prod(var.aval.shape) for var in equation.invars]
+        terms = -(-max(sizes) // max(1, math.prod(shape))) if name in _REDUCERS else 1
+        # An operand is read repeatedly if it is broadcast, or sliced for a written-out sum.
+        summed = terms > 2 or name == "dot_general"
+        inputs = [
+            self.hold(value) if summed or size < math.prod(shape) else value
+            for value, size in zip(inputs, sizes, strict=True)
+        ]
+        work = sum(value.work for value in inputs) + (name not in _MOVES) + summed * _CHEAP
+        results = None
         if name in _ELEMENTWISE:
-            shape = equation.outvars[0].aval.shape
-            shared = [not v.varies and np.ndim(v.array) == 0 and name != "select_n" for v in inputs]
-            operands = [v.array if s else self.spread(v, shape) for v, s in zip(inputs, shared, strict=True)]
-            (result,) = bind(*operands)
+            results = bind(*(self.operand(value, shape, name) for value in inputs))
         elif name in _REDUCERS:
-            result = self.reduce(_REDUCERS[name], inputs[0].array, equation.params["axes"])
+            results = [self.reduce(_REDUCERS[name], inputs[0].array, equation.params["axes"])]
         elif rule := getattr(self, f"rule_{name}", None):
-            result = rule(*inputs, **equation.params)
-        if result is not None:
-            return [_Value(result, True)]
-        axes = [-1 if value.varies else None for value in inputs]
-        arrays = jax.vmap(bind, axes, -1)(*(value.array for value in inputs))
-        return [_Value(array, True) for array in arrays]
+            results = [rule(*inputs, **equation.params)]
+        if results is None or results[0] is None:
+            axes = [-1 if value.varies else None for value in inputs]
+            results = jax.vmap(bind, axes, -1)(*(value.array for value in inputs))
+            work += _CHEAP
+        return [_Value(array, True, work) for array in results]
+
+    def operand(self, value: _Value, shape: tuple[int, ...], primitive: str) -> Any:
+        scalar = not value.varies and np.ndim(value.array) == 0
+        broadcasts = primitive not in ("select_n", "threefry2x32")
+        return value.array if scalar and broadcasts else self.spread(value, shape)
 
     def loop_scan(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         body, params = equation.params["jaxpr"], equation.params
@@ -158,14 +185,6 @@ class _Lanes:
             array = functools.reduce(combine, _slices(array, axis))
         return array
 
-    def rule_cumsum(self, value: _Value, *, axis: int, reverse: bool) -> Any:
-        if reverse or not 0 < value.array.shape[axis] <= _UNROLL:
-            return None
-        sums = _slices(value.array, axis)
-        for index in range(1, len(sums)):
-            sums[index] += sums[index - 1]
-        return lax.concatenate([lax.expand_dims(part, [axis]) for part in sums], axis)
-
     def rule_dot_general(self, left: _Value, right: _Value, *, dimension_numbers: Any, **params: Any) -> Any:
         summed, paired = dimension_numbers
         as_matmul = not (left.varies and right.varies or paired[0])
@@ -182,12 +201,15 @@ class _Lanes:
         shape = (*lengths, *(right.array.shape[i] for i in free[1]), self.width)
 
         def factors(side: int, value: _Value) -> list[Any]:
-            lane = [value.array.ndim - 1] * value.varies
-            ordered = lax.transpose(value.array, [*summed[side], *paired[side], *free[side], *lane])
             offset = len(lengths) if side else len(paired[0])
-            axes = [*range(len(paired[0])), *range(offset, offset + len(free[side]))]
-            axes += [len(shape) - 1] * value.varies
-            return [lax.broadcast_in_dim(part, shape, axes) for part in _slices(ordered, 0)]
+            places = {axis: i for i, axis in enumerate(paired[side])}
+            places |= {axis: offset + i for i, axis in enumerate(free[side])}
+            axes = [places[axis] for axis in sorted(places)] + [len(shape) - 1] * value.varies
+            order = np.argsort(axes).tolist()
+            return [
+                lax.broadcast_in_dim(lax.transpose(part, order), shape, sorted(axes))
+                for part in _slices(value.array, summed[side][0])
+            ]
 
         return functools.reduce(lax.add, map(lax.mul, factors(0, left), factors(1, right)))
 
@@ -227,9 +249,15 @@ class _Lanes:
         return lax.dynamic_update_slice(old, new, start, allow_negative_indices=False)
 
     def rule_gather(self, value: _Value, index: _Value, *, dimension_numbers: Any, slice_sizes: Any, **params: Any) -> Any:
-        if index.varies:
-            return None
         numbers = dimension_numbers
+        if index.varies:
+            # Fused with its neighbours, a gather redoes its index arithmetic for every element.
+            def gather(table: Any, places: Any) -> Any:
+                return lax.gather(table, places, numbers, slice_sizes, **params)
+
+            table, places = value.array, HOLD(jnp.moveaxis(index.array, -1, 0))
+            rows = jax.vmap(gather, (-1 if value.varies else None, 0))(table, places)
+            return jnp.moveaxis(HOLD(rows), 0, -1)
         rank = len(numbers.offset_dims) + np.ndim(index.array) - 1
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, rank))
         return lax.gather(value.array, index.array, numbers, (*slice_sizes, self.width), **params)

@@ -21,6 +21,7 @@ from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.mdp.kernel import FactoredKernel, Kernel, plan_on_host
 from powers_jax.mdp.pruning import Rows, prune, reachable
 from powers_jax.mdp.task import InformedTask, Task
+from powers_jax.simulation.draws import Draws, Purpose, draw, draw_cumulative
 
 
 class Yardstick(NamedTuple):
@@ -34,11 +35,6 @@ class Yardstick(NamedTuple):
     advantages: Any  # [H, S, A]
 
 
-def draw(cumulative: Array, uniform: Array) -> Array:
-    """Inverse-transform sampling from unnormalised cumulative weights."""
-    return (cumulative[:-1] <= uniform * cumulative[-1]).sum(dtype=jnp.int32)
-
-
 class FiniteSteps(NamedTuple):
     cumulative: Any  # [H or 1, S, A, J]
     successors: Any  # [H or 1, S, A, J] or None
@@ -47,7 +43,7 @@ class FiniteSteps(NamedTuple):
         return uniforms
 
     def step(self, noise: Array, stage: Array, state: Array, action: Array) -> Array:
-        place = draw(row_of(self.cumulative, stage, state, action), noise)
+        place = draw_cumulative(row_of(self.cumulative, stage, state, action), noise)
         if self.successors is None:
             return place
         return pick(row_of(self.successors, stage, state, action), place)
@@ -61,7 +57,7 @@ class FactoredSteps(NamedTuple):
 
     def step(self, noise: Array, stage: Array, state: Array, action: Array) -> Array:
         weights = at_stage(self.kernel.theta, stage) * self.kernel.mu[state, action]
-        return draw(contract("sd,d->s", self.kernel.psi, weights).clip(0).cumsum(), noise)
+        return draw(contract("sd,d->s", self.kernel.psi, weights).clip(0), noise)
 
 
 class ContinuousSteps(NamedTuple):
@@ -112,25 +108,23 @@ class World(NamedTuple):
     def states_for_adversary(self, states: Array) -> Array:
         return states if self.rows is None else jax.vmap(pick)(self.rows.states, states)
 
-    def roll_out(self, policy: Policy, keys: Array) -> tuple[Array, Array]:
-        """Lines 5 and 8: states [H + 1] and actions [H], from a key for each of the two."""
+    def roll_out(self, policy: Policy, draws: Draws) -> tuple[Array, Array]:
+        """Lines 5 and 8: states [H + 1] and actions [H]."""
         horizon, features = self.task.horizon, self.task.features
-        # Drawn in float32 so that both precisions meet the same numbers.
-        draws = jax.vmap(lambda key: jax.random.uniform(key, (horizon + 1,), jnp.float32))
-        for_actions, for_world = draws(keys).astype(float)
+        for_actions, for_world = draws.uniforms(horizon + 1)
         if isinstance(self.steps, ContinuousSteps):
             assert isinstance(features, FactoredRows)
             start = features.points[-1]
         else:
-            start = draw(self.initial.cumsum(), for_world[0])
+            start = draw(self.initial, for_world[0])
 
         def step(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
             stage, uniform, noise = inputs
-            action = draw(policy.at(stage, state).cumsum(), uniform)
+            action = draw(policy.at(stage, state), uniform)
             after = self.steps.step(noise, stage, state, action)
             return after, (after, action)
 
-        noise = self.steps.noise(keys[1], for_world[1:])
+        noise = self.steps.noise(draws.key(Purpose.WORLD), for_world[1:])
         inputs = (np.arange(horizon, dtype=np.int32), for_actions[1:], noise)
         _, (states, actions) = lax.scan(step, start, inputs)
         return jnp.concatenate([start[None], states]), actions
