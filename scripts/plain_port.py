@@ -27,7 +27,8 @@ def _one_run(key: Array, problem: Any, radii: Any, episodes: int) -> Array:
     def evaluate(carry: Any, inputs: Any) -> Any:
         value, true_value = carry
         left, policy, reward, transitions, (s, a, after), (sigma, b, sigma2, b2) = inputs
-        inverse, inverse2 = jnp.linalg.inv(sigma), jnp.linalg.inv(sigma2)
+        # One call: two batched LAPACK calls side by side can deadlock XLA's thread pool.
+        inverse, inverse2 = jnp.linalg.inv(jnp.stack([sigma, sigma2]))
         theta, theta2 = inverse @ b, inverse2 @ b2
         phi_v = jnp.einsum("satd,t->sad", phi, value)
         widths = jnp.sqrt(jnp.einsum("sai,ij,saj->sa", phi_v, inverse, phi_v).clip(0))

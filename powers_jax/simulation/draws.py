@@ -31,7 +31,9 @@ class Draws(NamedTuple):
 
     def _hash(self, purpose: Purpose, counters: Array) -> list[Array]:
         words = (self.seed, int(purpose), self.episode, counters)
-        return threefry2x32_p.bind(*jnp.broadcast_arrays(*(jnp.uint32(word) for word in words)))
+        # The primitive needs its four words alike in shape, also under a `vmap` over seeds.
+        zero = self.seed * jnp.zeros_like(counters)
+        return threefry2x32_p.bind(*(jnp.uint32(word) + zero for word in words))
 
     def key(self, purpose: Purpose) -> Array:
         words = jnp.concatenate(self._hash(purpose, jnp.zeros(1, jnp.uint32)))
