@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from powers_jax.arrays import contract, sum_before
 
 # Up to this dimension, skipping L's zeros by hand beats a matrix product.
-_SMALL = 8
+_SMALL = 16
 
 
 class Ridge(NamedTuple):
@@ -61,6 +61,7 @@ def distance(ridge: Ridge, theta: Array) -> Array:
     """‖Σ^{1/2} (θ − Σ⁻¹b)‖."""
     miss = theta - ridge.theta
     lower = jnp.broadcast_to(ridge.lower, (*miss.shape, miss.shape[-1]))
+    # Σ = L⁻¹ diag(e) L⁻ᵀ, so the row vector (θ − Σ⁻¹b)ᵀ L⁻¹ is what is needed.
     solved = lax.linalg.triangular_solve(
         lower, miss[..., None, :], lower=True, unit_diagonal=True, left_side=False
     )

@@ -2,6 +2,8 @@
 
 import abc
 import functools
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,8 @@ class MDP(abc.ABC):
     rewards: np.ndarray  # [H, S, A], or the parameters of a reward function
     mask: np.ndarray | None = None  # [1, S, A]
     support: str | None = None  # of a tabular MDP: "known" or "unknown" to the learner
+    parameters: Mapping[str, Any] = MappingProxyType({})  # of its family, for tables
+    inputs: Mapping[str, str] = MappingProxyType({})  # the SHA-256 of each file it was read from
 
     # On the states where regret is evaluated: all of them, or a grid.
     kernel: Kernel

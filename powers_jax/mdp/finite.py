@@ -29,6 +29,8 @@ class LinearMixtureMDP(base.MDP):
 
     features: MixtureFeatures | TabularFeatures
     kernel: FiniteKernel
+    state_names: tuple[str, ...] | None = None  # as a data file spells them
+    action_names: tuple[str, ...] | None = None
 
     def __init__(
         self,

@@ -1,71 +1,21 @@
 """Many runs at once: the compiled programs that start a batch and advance it."""
 
-import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.extend
-import numpy as np
+import jax.numpy as jnp
 from jax import Array, lax
 
-from powers_jax.errors import InputError
-from powers_jax.simulation import jaxprs
-from powers_jax.simulation.episodes import Progress, Run, begin, measure, play
+from powers_jax.simulation.fusion import as_one_kernel, fits_one_kernel
 from powers_jax.simulation.lanes import run_in_lanes
+from powers_jax.simulation.layouts import Layout
+from powers_jax.simulation.tracing import Traces
 
-
-@dataclasses.dataclass(frozen=True)
-class Signature:
-    """All that a compiled program depends on."""
-
-    structure: Any  # of one `Run`
-    leaves: tuple[jax.ShapeDtypeStruct, ...]  # of one `Run`
-    varying: tuple[bool, ...]  # which leaves differ between the runs of a batch
-    diagnose: bool
-    x64: bool
-
-
-class Traces:
-    """The functions of one run, traced once, and which parts of its progress differ by run."""
-
-    def __init__(self, signature: Signature) -> None:
-        self.signature = signature
-        run = jax.tree.unflatten(signature.structure, signature.leaves)
-        trace = functools.partial(jax.make_jaxpr, return_shape=True)
-        self.begin, progress = trace(lambda run: begin(run, signature.diagnose))(run)
-        index = jax.ShapeDtypeStruct((), np.int32)
-        self.play, after = trace(play)(run, progress, index)
-        _check_stable(progress, after)
-        self.measure, metrics = trace(measure)(run, progress, index)
-        self.metrics: list[str] = sorted(metrics)
-        self.progress: Progress = progress
-        given = list(signature.varying)
-        self.carried = jaxprs.settle(
-            lambda flags: jaxprs.varies(self.play, [*given, *flags, False]),
-            jaxprs.varies(self.begin, given),
-        )
-
-
-def _check_stable(before: Progress, after: Progress) -> None:
-    for part in ("learner", "adversary"):
-        old, new = (
-            jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", getattr(progress, part))
-            for progress in (before, after)
-        )
-        if old != new:
-            raise InputError(f"the {part}'s update turns a state of {old} into one of {new}")
-
-
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    width: int  # runs in a batch
-    lanes: bool  # whether they lie on the last axis of each array, or on the first
-
-    @property
-    def axis(self) -> int:
-        return -1 if self.lanes else 0
+_CACHE_LOCK = threading.Lock()
 
 
 class Program:
@@ -73,8 +23,12 @@ class Program:
 
     def __init__(self, traces: Traces, layout: Layout) -> None:
         self.traces, self.layout = traces, layout
+        self._compiled: dict[Any, tuple[Any, Any]] = {}
+        self._lock = threading.Lock()
 
-    def _batched(self, jaxpr: Any, varying: Sequence[bool], wanted: Sequence[bool]) -> Callable[..., list[Any]]:
+    def _batched(
+        self, jaxpr: Any, varying: Sequence[bool], wanted: Sequence[bool]
+    ) -> Callable[..., list[Any]]:
         width = self.layout.width
         if self.layout.lanes:
             return lambda *arrays: run_in_lanes(jaxpr, arrays, varying, wanted, width)
@@ -97,4 +51,31 @@ class Program:
         step = self._batched(traces.play, varying, traces.carried)
         progress = lax.fori_loop(first, last, lambda k, carry: step(*runs, *carry, k), progress)
         read = self._batched(traces.measure, varying, [True] * len(traces.metrics))
-        return progress, jax.numpy.stack(read(*runs, *progress, last))
+        return progress, jnp.stack(read(*runs, *progress, last))
+
+    def compiled(self, runs: list[Array], device: Any) -> tuple[Any, Any]:
+        """`start` and `advance` for the device that `runs` are on."""
+        with self._lock:
+            if device not in self._compiled:
+                start = jax.jit(self.start, keep_unused=True).lower(runs).compile()
+                index = jax.device_put(jnp.int32(0), device)
+                self._compiled[device] = start, self._compile(runs, start(runs), index, index)
+            return self._compiled[device]
+
+    def _compile(self, *arguments: Any) -> Any:
+        advance = jax.jit(self.advance)
+        traced = advance.trace(*arguments)
+        if self.layout.lanes and fits_one_kernel(traced.jaxpr):
+            try:
+                return jax.jit(as_one_kernel(advance)).lower(*arguments).compile()
+            except jax.errors.JaxRuntimeError:
+                pass  # The hint is not a stable interface of XLA; without it only speed is lost.
+        return traced.lower().compile()
+
+
+_cached_program = functools.lru_cache(maxsize=128)(Program)
+
+
+def program_for(traces: Traces, layout: Layout) -> Program:
+    with _CACHE_LOCK:
+        return _cached_program(traces, layout)

@@ -63,12 +63,12 @@ def play(run: Run, progress: Progress, index: Array) -> Progress:
     seed, learner, adversary, world = run
     draws = Draws(seed, index)
     policy = learner.policy(world.task, progress.learner)
-    table = world.measured(_checked_table(run, policy))
-    round = Round(index, world.policy_for_adversary(policy), draws.key(Purpose.ADVERSARY))
+    table = world.measured(checked_table(run, policy))
+    round = Round(index, world.policy_for_adversary(table), draws.key(Purpose.ADVERSARY))
     if _fixed(run) and world.rows is not None:
         rewards = world.own_rewards
     else:
-        rewards = world.for_learner(_checked_rewards(run, progress.adversary, round))
+        rewards = world.for_learner(checked_rewards(run, progress.adversary, round))
     states, actions = world.roll_out(policy, draws)
     episode = Episode(states, actions, rewards, draws.key(Purpose.LEARNER))
     state, info = learner.update(world.task, progress.learner, episode)
@@ -125,7 +125,7 @@ def _in_unit_range(rewards: Array) -> Array:
     return jnp.where(jnp.abs(rewards - 0.5) <= 0.5 + _SLACK, rewards, jnp.nan)
 
 
-def _checked_rewards(run: Run, memory: Any, round: Round) -> Array:
+def checked_rewards(run: Run, memory: Any, round: Round) -> Array:
     arena = run.world.arena
     rewards = jnp.asarray(run.adversary.rewards(arena, memory, round), float)
     name = f"what the adversary {run.adversary.kind!r} plays"
@@ -133,7 +133,7 @@ def _checked_rewards(run: Run, memory: Any, round: Round) -> Array:
     return rewards
 
 
-def _checked_table(run: Run, policy: Policy) -> Array:
+def checked_table(run: Run, policy: Policy) -> Array:
     task, name = run.world.task, f"the policy of {run.learner.kind!r}"
     if not hasattr(policy, "table"):
         raise InputError(f"{name} is a {type(policy).__name__}; return TablePolicy(probabilities)")

@@ -1,6 +1,6 @@
 """Reading jaxprs, in a way that holds across the supported JAX versions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax.extend.core import Literal
@@ -17,6 +17,16 @@ def callee(equation: Any) -> Any:
     if equation.primitive.name not in _CALLS:
         return None
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+
+
+def primitives(closed: Any) -> Iterator[str]:
+    """The name of every operation, at any depth."""
+    for equation in opened(closed)[0].eqns:
+        yield equation.primitive.name
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else [value]:
+                if hasattr(inner, "eqns"):
+                    yield from primitives(inner)
 
 
 def live_equations(jaxpr: Any) -> list[Any]:

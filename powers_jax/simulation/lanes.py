@@ -19,12 +19,13 @@ from jax import lax
 from jax.extend.core import Literal
 
 from powers_jax.simulation import jaxprs
+from powers_jax.simulation.fusion import in_memory
 
 # The longest sum that is written out. Products with a shared matrix soon do better as one matmul.
 _UNROLL, _UNROLL_SHARED = 32, 16
 
+# A value that costs more operations than this is stored before it is read twice.
 _CHEAP = 3
-HOLD = lax.optimization_barrier
 _MOVES = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"])
 _ELEMENTWISE = frozenset(
     """abs add add_any and ceil clamp convert_element_type copy cos div eq erf erf_inv exp exp2
@@ -62,7 +63,7 @@ class _Lanes:
 
     def hold(self, value: _Value) -> _Value:
         """Compute a costly value once. XLA would repeat it wherever it is used or broadcast."""
-        return _Value(HOLD(value.array), True) if value.work > _CHEAP else value
+        return _Value(in_memory(value.array), True) if value.work > _CHEAP else value
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
         """The array with a lane axis, broadcast to `shape` for each run."""
@@ -255,9 +256,9 @@ class _Lanes:
             def gather(table: Any, places: Any) -> Any:
                 return lax.gather(table, places, numbers, slice_sizes, **params)
 
-            table, places = value.array, HOLD(jnp.moveaxis(index.array, -1, 0))
+            table, places = value.array, in_memory(jnp.moveaxis(index.array, -1, 0))
             rows = jax.vmap(gather, (-1 if value.varies else None, 0))(table, places)
-            return jnp.moveaxis(HOLD(rows), 0, -1)
+            return jnp.moveaxis(in_memory(rows), 0, -1)
         rank = len(numbers.offset_dims) + np.ndim(index.array) - 1
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, rank))
         return lax.gather(value.array, index.array, numbers, (*slice_sizes, self.width), **params)

@@ -98,9 +98,9 @@ class World(NamedTuple):
             rewards = jax.vmap(lambda table, kept: table[kept])(rewards, self.rows.states[:-1])
         return masked(self.task.features.mask, (rewards - self.offset) / self.scale, 0)
 
-    def policy_for_adversary(self, policy: Policy) -> Array:
+    def policy_for_adversary(self, table: Array) -> Array:
         """[H, S, A] in the user's numbering; it is arbitrary at states that were pruned."""
-        table = self.measured(policy.table)
+        table = self.measured(table)
         if self.rows is None:
             return table
         return jax.vmap(lambda rows, index: rows[index])(table, self.rows.row_of[:-1])

@@ -1,0 +1,91 @@
+"""Checks before the first episode, so that a mistake is an error and not a sweep of NaNs."""
+
+import contextlib
+import traceback
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from powers_jax.adversaries.base import Round
+from powers_jax.adversaries.oblivious import RewardFunction
+from powers_jax.arguments import real_array
+from powers_jax.arrays import to_device
+from powers_jax.components import is_builtin
+from powers_jax.errors import InputError, notice
+from powers_jax.mdp.base import ROUNDING
+from powers_jax.mdp.factored import FactoredRows
+from powers_jax.simulation.draws import Draws, Purpose
+from powers_jax.simulation.episodes import Run, checked_rewards, checked_table
+from powers_jax.simulation.problem import Problem
+
+# The range in which scripts/accuracy compares float32 with float64.
+_CHECKED_EPISODES, _CHECKED_HORIZON = 10**5, 100
+
+
+def _has_user_code(run: Run) -> bool:
+    parts = (run.learner, run.adversary)
+    functions = [value for part in parts for value in vars(part).values() if callable(value)]
+    return not all(map(is_builtin, [*map(type, parts), *functions]))
+
+
+@contextlib.contextmanager
+def blaming_user_code(run: Run) -> Iterator[None]:
+    """Turn an exception in a user's learner or adversary into a short error with its place."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, InputError) or not _has_user_code(run):
+            raise
+        libraries = ("powers_jax", "jax", "optax", "numpy", "contextlib")
+        places = [
+            f" at {frame.f_code.co_filename}:{line}"
+            for frame, line in traceback.walk_tb(error.__traceback__)
+            if frame.f_globals.get("__name__", "").partition(".")[0] not in libraries
+        ]
+        reason = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"{run.learner.kind} against {run.adversary.kind} failed{''.join(places[-1:])}: "
+            f"{type(error).__name__}: {reason}"
+        ) from error
+
+
+def check_first_episode(run: Run) -> None:
+    """The values that a user's code gives in episode 0. Later ones show as failed runs."""
+    if is_builtin(type(run.learner)) and is_builtin(type(run.adversary)):
+        function = isinstance(run.adversary, RewardFunction)
+        if not function and not isinstance(run.world.task.features, FactoredRows):
+            return
+    seed, learner, adversary, world = run = to_device(run)
+    table: Any = jnp.full(world.task.shape, 1 / world.task.shape[2])
+    if not is_builtin(type(learner)):
+        table = checked_table(run, learner.policy(world.task, learner.init(world.task)))
+        if (wrong := np.isnan(table).any(-1)).any():
+            raise InputError(
+                f"the first policy of {learner.kind!r} is not a distribution over the available "
+                f"actions, at stage {np.argwhere(wrong)[0, 0]}"
+            )
+    index = jnp.int32(0)
+    key = Draws(seed, index).key(Purpose.ADVERSARY)
+    round = Round(index, world.policy_for_adversary(table), key)
+    played = checked_rewards(run, adversary.init(world.arena), round)
+    name = f"what the adversary {adversary.kind!r} plays"
+    real_array(name, played)
+    unit = real_array(f"the reward for {name}", world.task.reward_table(world.for_learner(played)))
+    if unit.min() < -ROUNDING or unit.max() > 1 + ROUNDING:
+        low, high, least, most = world.offset + world.scale * np.array([0, 1, unit.min(), unit.max()])
+        raise InputError(
+            f"{name} runs from {least:g} to {most:g}, outside its range [{low:g}, {high:g}]"
+        )
+
+
+def give_notices(problem: Problem, run: Run, float32: bool) -> None:
+    mdp = problem.example
+    if getattr(run.learner, "share_stages", False) and not mdp.stationary:
+        notice(f"share_stages fits one theta to all stages, but those of {mdp.name} differ")
+    if float32 and (problem.episodes > _CHECKED_EPISODES or mdp.horizon > _CHECKED_HORIZON):
+        notice(
+            f"float32 was checked up to {_CHECKED_EPISODES:,} episodes and a horizon of "
+            f"{_CHECKED_HORIZON}, and this goes beyond; precision = 'float64' is safer"
+        )

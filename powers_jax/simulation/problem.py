@@ -1,0 +1,37 @@
+"""What a learner is run against."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+from powers_jax.adversaries.base import Adversary
+from powers_jax.errors import InputError
+from powers_jax.mdp.base import MDP
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PerSeed:
+    """A fresh MDP for each seed: `make(seed)`. All of them must have the same shapes."""
+
+    make: Callable[[int], MDP]
+
+    def __call__(self, seed: int) -> MDP:
+        if not isinstance(mdp := self.make(seed), MDP):
+            raise InputError(f"PerSeed's function gave a {type(mdp).__name__}, not an MDP")
+        return mdp
+
+    @functools.cached_property
+    def example(self) -> MDP:
+        return self(0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    mdp: MDP | PerSeed
+    adversary: Adversary
+    episodes: int
+
+    @property
+    def example(self) -> MDP:
+        """The MDP, or the one that seed 0 meets."""
+        return self.mdp.example if isinstance(self.mdp, PerSeed) else self.mdp
