@@ -1,9 +1,10 @@
 """How the package tells a user that something is wrong."""
 
+import contextlib
 import difflib
 import importlib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 
 
@@ -17,6 +18,15 @@ class Notice(UserWarning):
 
 def notice(message: str) -> None:
     warnings.warn(message, Notice, stacklevel=3)
+
+
+@contextlib.contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` in front of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

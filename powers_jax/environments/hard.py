@@ -13,9 +13,9 @@ from powers_jax.arguments import (
     NonNegative,
     Probability,
     Seed,
-    checked,
     real_array,
 )
+from powers_jax.environments.family import family
 from powers_jax.errors import InputError
 from powers_jax.mdp.features import MixtureFeatures
 from powers_jax.mdp.finite import LinearMixtureMDP
@@ -38,7 +38,7 @@ def _chain(
     return LinearMixtureMDP(MixtureFeatures(vectors, successors, None), theta, rewards, 0, name=name)
 
 
-@checked
+@family
 def hard_instance(
     dim: Annotated[int, Field(ge=1, le=64)] = 5,
     horizon: Horizon = 20,

@@ -79,7 +79,8 @@ class LazyPolicy(NamedTuple):
             steps = records.rate[:, None] * (q - q[:, :1])
             return logits + jnp.where(records.rate[:, None] == 0, 0, steps).sum(0)
 
-        blocks = (self.episodes + _BLOCK - 1) // _BLOCK
+        size = self.history.rate.shape[1]
+        blocks = (self.episodes + size - 1) // size
         logits = lax.fori_loop(jnp.int32(0), blocks, add_block, jnp.zeros(self.table.shape[-1]))
         return jax.nn.softmax(logits)
 

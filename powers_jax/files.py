@@ -1,0 +1,125 @@
+"""Reading users' files as they are really saved, and writing files that are whole or absent."""
+
+import codecs
+import contextlib
+import hashlib
+import io
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from powers_jax import limits
+from powers_jax.errors import InputError, notice
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32's marks come first, since one of them begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextlib.contextmanager
+def _opened(path: Path, limit: int) -> Iterator[Any]:
+    try:
+        limits.check_file(path, limit)
+        with path.open("rb") as file:
+            yield file
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The text of a file in any Unicode encoding or in Windows-1252, with plain line ends."""
+    with _opened(path, limit) as file:
+        data = file.read()
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"{\\rtf")):
+        raise InputError(f"{path} is a spreadsheet, document or archive; save it as plain text")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if encoding == "utf-8" and 4 * max(even, odd) > len(data[:400]):
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8" or 0 in data:
+            raise InputError(f"{path} is not text, or is cut short; save it as UTF-8") from None
+        notice(f"{path} is not UTF-8, so it was read as Windows-1252")
+        text = data.decode("cp1252", "replace")
+    text = text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ").rstrip("\x1a\0")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _read_array(name: str, stream: Any) -> np.ndarray:
+    """One array in NumPy's format, sized from its header before any of it is read."""
+    formats = np.lib.format
+    old = formats.read_magic(stream) == (1, 0)
+    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(stream)
+    if dtype.hasobject:
+        raise InputError(f"{name} holds pickled objects, which are never loaded; save plain arrays")
+    limits.check_array(name, *shape, *([math.ceil(dtype.itemsize / 8)] if dtype.itemsize > 8 else []))
+    stream.seek(0)
+    return formats.read_array(stream, allow_pickle=False)
+
+
+def read_arrays(path: Path, only: tuple[str, ...] | None = None) -> dict[str, np.ndarray]:
+    """The arrays of an .npz file, or those named; the one of an .npy file has the name ""."""
+    with _opened(path, 4 * limits.ARRAY_BYTES) as file:
+        try:
+            if file.read(2) != b"PK":
+                file.seek(0)
+                return {"": _read_array(str(path), file)}
+            with zipfile.ZipFile(file) as archive:
+                members = {member.removesuffix(".npy"): member for member in archive.namelist()}
+                return {
+                    name: _read_array(f"{path}: {name}", archive.open(member))
+                    for name, member in members.items()
+                    if only is None or name in only
+                }
+        except InputError:
+            raise
+        except (ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+            raise InputError(f"{path} is not a whole NumPy .npy or .npz file ({error})") from None
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """Readers see the old file or the new one, never a part. This also holds on NFS and Drive."""
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with temporary.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    write_whole(path, buffer.getvalue())
+
+
+def check_format(path: Path, found: Any, newest: int) -> None:
+    if not isinstance(found, int) or found > newest:
+        raise InputError(f"{path} has format version {found}, which needs a newer powers-jax")
