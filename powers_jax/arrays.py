@@ -64,7 +64,7 @@ def masked(mask: Any, values: Any, fill: float) -> Any:
     return values if mask is None else jnp.where(mask, values, fill)
 
 
-def to_device(tree: _Tree) -> _Tree:
+def to_device(tree: Any) -> Any:
     """Every leaf as a JAX array of the working precision."""
     return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)), tree)
 

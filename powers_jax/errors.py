@@ -12,6 +12,10 @@ class InputError(ValueError):
     """A mistake in what the user gave. The command line prints it and exits 2."""
 
 
+class JobsFailed(RuntimeError):
+    """Some jobs on a cluster ended without finishing their share."""
+
+
 class Notice(UserWarning):
     """Input that is accepted, but changed or outside what the theory assumes."""
 

@@ -64,10 +64,14 @@ def _read_array(name: str, stream: Any) -> np.ndarray:
     """One array in NumPy's format, sized from its header before any of it is read."""
     formats = np.lib.format
     old = formats.read_magic(stream) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(stream)
+    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
+        stream
+    )
     if dtype.hasobject:
         raise InputError(f"{name} holds pickled objects, which are never loaded; save plain arrays")
-    limits.check_array(name, *shape, *([math.ceil(dtype.itemsize / 8)] if dtype.itemsize > 8 else []))
+    limits.check_array(
+        name, *shape, *([math.ceil(dtype.itemsize / 8)] if dtype.itemsize > 8 else [])
+    )
     stream.seek(0)
     return formats.read_array(stream, allow_pickle=False)
 

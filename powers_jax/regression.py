@@ -53,7 +53,9 @@ def width(ridge: Ridge, features: Array) -> Array:
         decorrelated = contract("...i,...ji->...j", features, ridge.lower)
         return jnp.sqrt((jnp.square(decorrelated) * weights).sum(-1))
     parts = [features[..., i] for i in range(dim)]
-    rows = [sum((ridge.lower[..., j, i] * parts[i] for i in range(j)), parts[j]) for j in range(dim)]
+    rows = [
+        sum((ridge.lower[..., j, i] * parts[i] for i in range(j)), parts[j]) for j in range(dim)
+    ]
     return jnp.sqrt(sum(jnp.square(row) * weights[..., j] for j, row in enumerate(rows)))
 
 

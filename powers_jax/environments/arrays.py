@@ -60,7 +60,9 @@ def _read(name: str, value: Any, layout: ArrayLayout | None) -> tuple[Transition
         fits += ["ASS"] if shape[2] == shape[3] and layout != "SAS" else []
     if not fits:
         expected = f"the layout {layout!r}" if layout else "[S, A, S] or [A, S, S]"
-        raise InputError(f"{name} has shape {list(shape[shape[:1] == (1,) :])}; expected {expected}")
+        raise InputError(
+            f"{name} has shape {list(shape[shape[:1] == (1,) :])}; expected {expected}"
+        )
     if len(fits) == 2 and shape[1] > 1:
         raise InputError(
             f"{name} has as many actions as states, so name its axes: "
@@ -114,8 +116,8 @@ def _rewards(
         codes = np.ravel_multi_index((state, action, index[2]), (states, actions, states))
         wanted = np.ravel_multi_index(transitions[2:5], (states, actions, states))
         known, place = np.unique(np.concatenate([wanted, codes]), return_inverse=True)
-        table = np.bincount(place[len(wanted) :], values, len(known))
-        return np.tensordot(weights, transitions.total(table[place[: len(wanted)]]), 1)
+        paid = np.bincount(place[len(wanted) :], values, len(known))
+        return np.tensordot(weights, transitions.total(paid[place[: len(wanted)]]), 1)
     if shape not in ((states,), (states, actions), by_stage, (*by_stage, 1)):
         raise InputError(
             f"rewards has shape {list(shape)}; expected [S], [S, A] or [H, S, A] = "
@@ -156,7 +158,9 @@ def tabular_mdp(
     listed = _normalised(listed, mask, "stage")
     if (layers := listed.shape[0]) not in (1, horizon):
         raise InputError(f"the transitions have {layers} stages, but horizon = {horizon}")
-    table = _rewards(rewards, listed, layout, np.eye(horizon) if layers > 1 else np.ones((horizon, 1)))
+    table = _rewards(
+        rewards, listed, layout, np.eye(horizon) if layers > 1 else np.ones((horizon, 1))
+    )
     return tabular_from(listed, table, initial, horizon, mask=mask, support=support, name=name)
 
 

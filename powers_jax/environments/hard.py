@@ -35,7 +35,9 @@ def _chain(
     successors[0, :, :, 0] = np.minimum(np.arange(1, horizon + 3), horizon)[:, None]
     rewards = np.zeros((horizon + 2, count))
     rewards[goal] = 1
-    return LinearMixtureMDP(MixtureFeatures(vectors, successors, None), theta, rewards, 0, name=name)
+    return LinearMixtureMDP(
+        MixtureFeatures(vectors, successors, None), theta, rewards, 0, name=name
+    )
 
 
 @family
@@ -82,7 +84,9 @@ def hard_instance(
     else:
         pattern = real_array("signs", signs)
         if pattern.shape not in ((length,), (horizon, length)) or (abs(pattern) != 1).any():
-            raise InputError(f"signs must be 1 or -1, in the shape [{length}] or [{horizon}, {length}]")
+            raise InputError(
+                f"signs must be 1 or -1, in the shape [{length}] or [{horizon}, {length}]"
+            )
 
     stretch = 1 + length * gap
     theta = np.full((horizon, dim), math.sqrt(stretch))

@@ -25,7 +25,9 @@ _KINDS = {
 def _from_arrays(arrays: dict[str, Any], options: dict[str, Any], name: str) -> LinearMixtureMDP:
     if "start" in options:
         if not isinstance(options["start"], int):
-            raise InputError("start must be the index of a state; store a distribution as `initial`")
+            raise InputError(
+                "start must be the index of a state; store a distribution as `initial`"
+            )
         arrays["initial"] = np.array(options["start"])
     kind = next((kind for kind in _KINDS if kind in arrays), "features")
     needed, accepted = _KINDS[kind]
@@ -38,9 +40,13 @@ def _from_arrays(arrays: dict[str, Any], options: dict[str, Any], name: str) -> 
     rewards, initial, mask = arrays["rewards"], arrays["initial"][()], arrays.get("mask")
     if kind == "features":
         features = mixture_features(arrays["features"], mask=mask)
-        bound = real_array("theta_bound", arrays["theta_bound"]) if "theta_bound" in arrays else None
+        bound = (
+            real_array("theta_bound", arrays["theta_bound"]) if "theta_bound" in arrays else None
+        )
         largest = None if bound is None else float(bound.max())
-        mdp = LinearMixtureMDP(features, arrays["theta"], rewards, initial, theta_bound=largest, name=name)
+        mdp = LinearMixtureMDP(
+            features, arrays["theta"], rewards, initial, theta_bound=largest, name=name
+        )
         if options.get("horizon", mdp.horizon) != mdp.horizon:
             raise InputError(f"horizon = {options['horizon']}, but theta has {mdp.horizon} stages")
         return mdp

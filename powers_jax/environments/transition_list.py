@@ -89,7 +89,9 @@ def _normalised(
     """Each row may be off by half of its last digit, counted as at least the second."""
     if (negative := listed.probability < 0).any():
         row = negative.argmax()
-        raise InputError(f"row {lines[row]}: the probability {listed.probability[row]:g} is negative")
+        raise InputError(
+            f"row {lines[row]}: the probability {listed.probability[row]:g} is negative"
+        )
     totals, index = listed.total(), listed[1:4]
     present = listed._replace(probability=np.ones(len(lines))).total() > 0
     # "0.5" beside "0.333" has lost its zeros, so a group's finest row tells its precision.

@@ -48,7 +48,9 @@ class Transitions(NamedTuple):
         successors = np.zeros((states * actions, width), np.int32)
         successors[pair, place] = successor
         probabilities = np.zeros((states * actions, layers, width))
-        np.add.at(probabilities, (pair[entry], self.layer[kept], place[entry]), self.probability[kept])
+        np.add.at(
+            probabilities, (pair[entry], self.layer[kept], place[entry]), self.probability[kept]
+        )
         table = probabilities.reshape(1, states, actions, layers, width)
         return (None if dense else successors.reshape(1, states, actions, width)), table
 
@@ -87,18 +89,28 @@ def mixture_weights(weights: Any, horizon: int, count: int) -> np.ndarray:
     """[H, d] from [d], [H, d], or None for equal weights."""
     given = np.full(count, 1 / count) if weights is None else weights
     array = real_array("weights", given, "d", "H, d")
-    check_shape("weights", array, "d" if array.ndim == 1 else "H, d", (horizon, count)[-array.ndim :])
+    check_shape(
+        "weights", array, "d" if array.ndim == 1 else "H, d", (horizon, count)[-array.ndim :]
+    )
     if array.min() < 0 or (abs(array.sum(-1) - 1) > ROUNDING).any():
         raise InputError("weights must be at least 0 and sum to 1")
     return np.broadcast_to(array / array.sum(-1, keepdims=True), (horizon, count))
 
 
 def mixture_from(
-    transitions: Transitions, weights: np.ndarray, rewards: Any, initial: Any, *, mask: Any, name: str
+    transitions: Transitions,
+    weights: np.ndarray,
+    rewards: Any,
+    initial: Any,
+    *,
+    mask: Any,
+    name: str,
 ) -> LinearMixtureMDP:
     """The layers are base kernels: φ_i = P_i/√d keeps ‖φ_V‖ ≤ 1, and θ = √d · weights."""
     count, states, actions = transitions.shape
     successors, probabilities = transitions.listed()
     root = np.sqrt(count)
-    features = MixtureFeatures(probabilities / root, successors, action_mask(mask, (states, actions)))
+    features = MixtureFeatures(
+        probabilities / root, successors, action_mask(mask, (states, actions))
+    )
     return LinearMixtureMDP(features, root * weights, rewards, initial, name=name)

@@ -18,7 +18,7 @@ from powers_jax.regression import Ridge
 
 
 class Estimate(NamedTuple):
-    count: Array  # episodes seen
+    episodes: Array  # how many it has seen
     hat: Ridge  # [H or 1, ...]  the regression of V
     tilde: Ridge | None  # [H or 1, ...]  the regression of V²
 
@@ -67,7 +67,7 @@ class Estimator(Component):
         return regression.start(shape, task.features.block_dim, self._regularization(task))
 
     def _confidence(self, task: Task, estimate: Estimate) -> Confidence:
-        episode = (estimate.count + 1).astype(float)
+        episode = (estimate.episodes + 1).astype(float)
         return Confidence(
             dim=float(task.features.dim),
             horizon=float(task.horizon),
@@ -105,7 +105,7 @@ class PlainEstimator(Estimator):
     ) -> tuple[Estimate, None]:
         phi = _visited_features(task, episode, ahead)
         hat = _observe(task, episode, estimate.hat, phi, targets, jnp.ones(task.horizon))
-        return Estimate(estimate.count + 1, hat, None), None
+        return Estimate(estimate.episodes + 1, hat, None), None
 
 
 class WeightedEstimator(Estimator):

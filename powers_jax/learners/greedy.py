@@ -44,11 +44,13 @@ class GreedyPlanning(Estimator, Learner):
     ) -> tuple[OptimisticState, Info]:
         played = state.rule
         targets = table_targets(played.values, episode)
-        estimate, variance = self.regress(task, state.estimate, episode, played.values.ahead, targets)
+        estimate, variance = self.regress(
+            task, state.estimate, episode, played.values.ahead, targets
+        )
         info = Info(played.values, played.mean_rewards, self.radius(task, state.estimate), variance)
 
         reward_sum = played.reward_sum.add(task.reward_table(episode.rewards))
-        mean = reward_sum.total / estimate.count.astype(float)
+        mean = reward_sum.total / estimate.episodes.astype(float)
         radius = self.radius(task, estimate)
         values = optimistic_values(task, estimate.hat, radius, mean, greedy(task.features.mask))
         return OptimisticState(estimate, Plan(mean, reward_sum, values)), info

@@ -89,7 +89,9 @@ class LazyPolicy(NamedTuple):
         index = jnp.int32(check_index("stage", stage, len(self.table)))
         probabilities = _compiled_at(self, index, to_device(checked))
         if not jnp.isfinite(probabilities).all():
-            raise InputError(f"the policy is NaN at state {state}: check mu and the reward function")
+            raise InputError(
+                f"the policy is NaN at state {state}: check mu and the reward function"
+            )
         return probabilities
 
     def targets(self, record: Record, states: Array) -> Array:

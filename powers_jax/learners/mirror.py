@@ -43,7 +43,9 @@ class MirrorDescent(Component):
         super().__post_init__()
         extras = (self.schedule, self.optimizer, self.fixed_share)
         if self._adaptive and any(extra is not None for extra in extras):
-            raise InputError("learning_rate = 'adahedge' takes no schedule, optimizer or fixed_share")
+            raise InputError(
+                "learning_rate = 'adahedge' takes no schedule, optimizer or fixed_share"
+            )
         if isinstance(self.optimizer, optax.GradientTransformation) and self.schedule:
             raise InputError("a finished optax transformation has its own rate; drop `schedule`")
 

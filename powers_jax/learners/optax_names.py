@@ -58,7 +58,9 @@ def parse_schedule(value: Any) -> Any:
 def parse_optimizer(value: Any) -> Any:
     if value is None or callable(value) or isinstance(value, optax.GradientTransformation):
         return value
-    known = [n for n in dir(optax) if getattr(getattr(optax, n), "__module__", "").endswith("alias")]
+    known = [
+        n for n in dir(optax) if getattr(getattr(optax, n), "__module__", "").endswith("alias")
+    ]
     optimizer = _Optimizer(*_name_and_options(value, "optimizer", known))
     try:
         rule, probe = optimizer(1.0), jnp.zeros(2)

@@ -27,14 +27,14 @@ class PolicyOptimization(MirrorDescent, Estimator, Learner):
     def policy(self, task: Task, state: OptimisticState) -> Policy:
         policy = _exponentiate(task, state.rule.logits)
         if features := lazy_features(task):
-            return lazy.LazyPolicy(policy.table, features, state.history, state.estimate.count)
+            return lazy.LazyPolicy(policy.table, features, state.history, state.estimate.episodes)
         return policy
 
     def update(
         self, task: Task, state: OptimisticState, episode: Episode
     ) -> tuple[OptimisticState, Info]:
         if features := lazy_features(task):
-            lazy.check_room(features, state.estimate.count)
+            lazy.check_room(features, state.estimate.episodes)
         return self._update(task, state, episode)
 
     @jax.jit
@@ -45,15 +45,17 @@ class PolicyOptimization(MirrorDescent, Estimator, Learner):
         policy = self.policy(task, state)
         rewards = task.reward_table(episode.rewards)  # 9
         radius = self.radius(task, estimate)
-        values = optimistic_values(task, estimate.hat, radius, rewards, under(policy.table))  # 11–14
+        values = optimistic_values(
+            task, estimate.hat, radius, rewards, under(policy.table)
+        )  # 11–14
 
         if isinstance(policy, lazy.LazyPolicy):
             integrals = jax.vmap(policy.features.oracle)(values.ahead)
             hat, beta = per_stage((estimate.hat, radius), task.horizon)
-            rate = self.rate(task, estimate.count)
+            rate = self.rate(task, estimate.episodes)
             record = lazy.Record(integrals, hat, beta, episode.rewards, rate)
             targets = policy.targets(record, episode.states)
-            history = lazy.remember(policy.features, history, estimate.count, record)
+            history = lazy.remember(policy.features, history, estimate.episodes, record)
         else:
             targets = table_targets(values, episode)
 

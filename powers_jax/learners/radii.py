@@ -57,7 +57,7 @@ class Confidence(NamedTuple):
         A target confined to an interval of length `span` is sub-Gaussian with R = span/2, by
         Hoeffding's lemma. δ is shared out among the H stages.
         """
-        return span / 2 * jnp.sqrt(log_det + 2 * jnp.log(self.horizon / self.delta)) + self._bias
+        return jnp.sqrt(log_det + 2 * jnp.log(self.horizon / self.delta)) * span / 2 + self._bias
 
     def beta_hoeffding(self) -> Array:
         """The same for unweighted targets in [0, H], with the determinant at its largest."""

@@ -66,7 +66,9 @@ def load_policy(path: files.PathLike, problem: MDP | Task | None = None) -> Poli
         same = states.shape[1:] == features.points.shape[1:]
         if same and arrays["rewards"].shape[1:] == features.reward_shape:
             probe = _probe(features, states, arrays["rewards"][0], len(table))
-            if probe.shape == arrays["probe"].shape and np.allclose(probe, arrays["probe"], 1e-4, 1e-5):
+            if probe.shape == arrays["probe"].shape and np.allclose(
+                probe, arrays["probe"], 1e-4, 1e-5
+            ):
                 return _lazy(arrays, table, features)
         raise InputError("it was learned with another mu or reward function")
 

@@ -91,7 +91,9 @@ def start_distribution(initial: Any, states: int) -> np.ndarray:
     return weights / weights.sum()
 
 
-def check_rows(least: np.ndarray, total: np.ndarray, tolerance: float = ROUNDING, slack: float = ROUNDING) -> None:
+def check_rows(
+    least: np.ndarray, total: np.ndarray, tolerance: float = ROUNDING, slack: float = ROUNDING
+) -> None:
     """Name the first (stage, state, action) whose smallest or total probability is wrong."""
     for wrong, values, problem in (
         (least < -slack, least, "has the negative probability {:.6g}"),

@@ -14,7 +14,7 @@ from powers_jax import limits
 from powers_jax.arguments import Count, Seed, check_shape, check_value, real_array
 from powers_jax.arrays import contract, to_device
 from powers_jax.errors import InputError
-from powers_jax.mdp.features import FeatureMap, static_field
+from powers_jax.mdp.features import STATIC, FeatureMap
 from powers_jax.mdp.spaces import Box, Oracle, oracle_rule
 
 Form = Literal["auto", "table", "lazy"]
@@ -32,7 +32,9 @@ def reward_table(
     reward: Callable[..., Array], parameters: Array, horizon: int, points: Array, actions: int
 ) -> Array:
     def stage_table(stage: Array) -> Array:
-        return jax.vmap(lambda state: _per_action(reward, actions, parameters, stage, state))(points)
+        return jax.vmap(lambda state: _per_action(reward, actions, parameters, stage, state))(
+            points
+        )
 
     return jax.vmap(stage_table)(jnp.arange(horizon, dtype=jnp.int32)).astype(float)
 
@@ -48,7 +50,9 @@ def evaluate(name: str, function: Callable[..., Any], points: Any, *shape: int) 
         values = np.asarray(jax.vmap(function)(to_device(points)), np.float64)
     except Exception as error:
         reason = str(error).partition("\n")[0]
-        raise InputError(f"{name} failed as a JAX function: {type(error).__name__}: {reason}") from error
+        raise InputError(
+            f"{name} failed as a JAX function: {type(error).__name__}: {reason}"
+        ) from error
     if values.shape[1:] != shape:
         raise InputError(f"{name} gives shape {list(values.shape[1:])}; expected {list(shape)}")
     if not (finite := np.isfinite(values.reshape(len(values), -1)).all(1)).all():
@@ -71,10 +75,12 @@ class FactoredRows(FeatureMap):
     node_rows: Any  # [M], or None if the nodes are the first M rows
     mu: Partial
     reward: Partial
-    space: int | Box = static_field()
-    reward_shape: tuple[int, ...] = static_field()
-    history: int = static_field()  # episodes that the lazy form stores; 0 in the table form
-    mask: None = dataclasses.field(default=None, metadata={"static": True})
+    space: int | Box = dataclasses.field(metadata=STATIC)
+    reward_shape: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    history: int = dataclasses.field(
+        metadata=STATIC
+    )  # episodes that the lazy form stores; 0 in the table form
+    mask: None = dataclasses.field(default=None, metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -99,7 +105,7 @@ class FactoredRows(FeatureMap):
         """[A, d]."""
         return _per_action(self.mu, self.shape[1], state)
 
-    def rewards_at(self, parameters: Array, stage: Array, state: Array) -> Array:
+    def rewards_at(self, parameters: Array, stage: Any, state: Array) -> Array:
         """[A]."""
         return _per_action(self.reward, self.shape[1], parameters, stage, state)
 

@@ -117,7 +117,9 @@ class FactoredMDP(base.MDP):
         function, parameters = reward_function(self.reward), jax.numpy.asarray(self.rewards)
         table = evaluate(
             "reward, over stages and actions,",
-            lambda state: reward_table(function, parameters, self.horizon, state[None], actions)[:, 0],
+            lambda state: reward_table(function, parameters, self.horizon, state[None], actions)[
+                :, 0
+            ],
             self.points,
             self.horizon,
             actions,

@@ -18,8 +18,7 @@ from powers_jax.mdp.support import compress, successor_values
 _Tree = TypeVar("_Tree")
 
 
-def static_field() -> Any:
-    return dataclasses.field(metadata={"static": True})
+STATIC = {"static": True}  # Metadata of a pytree's field that belongs to the compiled program.
 
 
 class FeatureMap(abc.ABC):
@@ -114,7 +113,7 @@ class TabularFeatures(FeatureMap):
     scales: Any  # [1, S, A, J]: 1/√J, which keeps ‖φ_V‖ ≤ 1, and 0 in unused places
     successors: Any  # [1, S, A, J], or None if J runs over all states
     mask: Any
-    coordinates: int = static_field()
+    coordinates: int = dataclasses.field(metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -57,7 +57,7 @@ def backward(rewards: Array, backup: Callable[[Array, Array], Array], collapse: 
         q = backup(stage, ahead)
         return collapse(stage, q), (q, ahead)
 
-    stages = np.arange(horizon, dtype=np.int32)
+    stages: Any = np.arange(horizon, dtype=np.int32)
     first, (q, ahead) = lax.scan(step, jnp.zeros(states), stages, reverse=True)
     return Values(q, ahead, first)
 

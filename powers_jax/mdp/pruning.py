@@ -66,10 +66,10 @@ def prune(mdp: LinearMixtureMDP) -> Pruned | None:
     row_of = np.zeros((horizon + 1, count), np.int32)
     for stage, ids in enumerate(reached):
         row_of[stage, ids] = np.arange(len(ids))
-    stage, here = np.arange(horizon)[:, None], states[:-1]
-    ahead: np.ndarray | None = row_of[stage[..., None, None] + 1, successors[here]]
+    stages, here = np.arange(horizon)[:, None], states[:-1]
+    ahead: np.ndarray | None = row_of[stages[..., None, None] + 1, successors[here]]
     vectors = features.vectors[0, here]
-    probabilities = mdp.kernel.probabilities[stage % len(mdp.theta), here]
+    probabilities = mdp.kernel.probabilities[stages % len(mdp.theta), here]
     if width < 2 * possible.shape[-1]:
         vectors = expand(ahead, vectors, width)
         probabilities = expand(ahead, probabilities[:, :, :, None], width)[:, :, :, 0]

@@ -24,7 +24,7 @@ def expand(successors: np.ndarray | None, entries: np.ndarray, states: int) -> n
     if successors is None:
         return entries
     dense = np.zeros((*entries.shape[:-1], states))
-    *leading, _ = np.indices(entries.shape, sparse=True)
+    leading: Any = np.indices(entries.shape, sparse=True)[:-1]
     np.add.at(dense, (*leading, successors[:, :, :, None]), entries)
     return dense
 

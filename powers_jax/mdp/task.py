@@ -12,7 +12,7 @@ from powers_jax.arguments import Episodes, Horizon, Positive, check_shape, check
 from powers_jax.arrays import to_device
 from powers_jax.errors import InputError
 from powers_jax.mdp.factored import FactoredFeatures, FactoredRows
-from powers_jax.mdp.features import FeatureMap, static_field
+from powers_jax.mdp.features import STATIC, FeatureMap
 from powers_jax.mdp.kernel import Kernel
 
 
@@ -31,7 +31,7 @@ class Task:
     features: FeatureMap
     episodes: Array  # K, for the theorem's learning rate
     theta_bound: Array  # B ≥ ‖θ_h‖, for the theory radii
-    horizon: int = static_field()
+    horizon: int = dataclasses.field(metadata=STATIC)
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -18,7 +18,9 @@ NAMES = (*SHARES, "i2")
 _SLACK = 1e-5
 
 
-def inspect(world: World, before: Any, episode: Episode, info: Any, value: Array) -> dict[str, Array]:
+def inspect(
+    world: World, before: Any, episode: Episode, info: Any, value: Array
+) -> dict[str, Array]:
     """One episode's terms; NaN for those that the learner has no counterpart of.
 
     `before` is the learner's state when it played, and `value` the true value of its policy.
@@ -58,7 +60,9 @@ def inspect(world: World, before: Any, episode: Episode, info: Any, value: Array
     return {name: term.astype(float) for name, term in terms.items()}
 
 
-def report(sums: dict[str, Array], episodes: Array, regret: Array, scale: Array) -> dict[str, Array]:
+def report(
+    sums: dict[str, Array], episodes: Array, regret: Array, scale: Array
+) -> dict[str, Array]:
     """Shares of the episodes so far, and the split of regret into I₁ + I₂ (section 6)."""
     i2 = scale * sums["i2"]
     return {name: sums[name] / episodes for name in SHARES} | {"i1": regret - i2, "i2": i2}

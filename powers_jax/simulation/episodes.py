@@ -78,7 +78,9 @@ def play(run: Run, progress: Progress, index: Array) -> Progress:
     terms = {"return": world.earned(rewards, states, actions)}
     change: Any = 0
     if not _fixed(run):
-        change = _in_unit_range(world.measured(world.task.reward_table(rewards))) - world.own_rewards
+        change = (
+            _in_unit_range(world.measured(world.task.reward_table(rewards))) - world.own_rewards
+        )
         kernel, advantages = world.yardsticks[0]
         best = _value(world, kernel, advantages + change, greedy(world.task.features.mask))
         terms |= {"change": change, "best": best}

@@ -90,7 +90,9 @@ def equation_varies(equation: Any, inputs: list[bool]) -> list[bool]:
         return carry + step(carry)[carried:]
     if name == "while":
         first, split = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        carry = settle(lambda c: varies(params["body_jaxpr"], inputs[first:split] + c), inputs[split:])
+        carry = settle(
+            lambda c: varies(params["body_jaxpr"], inputs[first:split] + c), inputs[split:]
+        )
         if not varies(params["cond_jaxpr"], inputs[:first] + carry)[0]:
             return carry
     return [True] * len(equation.outvars)

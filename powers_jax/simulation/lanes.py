@@ -28,10 +28,59 @@ _UNROLL, _UNROLL_SHARED = 32, 16
 _CHEAP = 3
 _MOVES = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"])
 _ELEMENTWISE = frozenset(
-    """abs add add_any and ceil clamp convert_element_type copy cos div eq erf erf_inv exp exp2
-    expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
-    rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt
-    square stop_gradient sub tan tanh threefry2x32 xor""".split()
+    [
+        "abs",
+        "add",
+        "add_any",
+        "and",
+        "ceil",
+        "clamp",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "div",
+        "eq",
+        "erf",
+        "erf_inv",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "rem",
+        "round",
+        "rsqrt",
+        "select_n",
+        "shift_left",
+        "shift_right_arithmetic",
+        "shift_right_logical",
+        "sign",
+        "sin",
+        "sqrt",
+        "square",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+        "threefry2x32",
+        "xor",
+    ]
 )
 _REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,
@@ -49,7 +98,11 @@ class _Value(NamedTuple):
 
 
 def run_in_lanes(
-    jaxpr: Any, arguments: Sequence[Any], varying: Sequence[bool], wanted: Sequence[bool], width: int
+    jaxpr: Any,
+    arguments: Sequence[Any],
+    varying: Sequence[bool],
+    wanted: Sequence[bool],
+    width: int,
 ) -> list[Any]:
     """Evaluate `jaxpr`. Arguments marked `varying` and results marked `wanted` end in the runs."""
     lanes = _Lanes(width)
@@ -163,7 +216,9 @@ class _Lanes:
         varies = jaxprs.equation_varies(equation, [value.varies for value in inputs])
 
         def going(carry: list[Any]) -> _Value:
-            return self.call(params["cond_jaxpr"], [*inputs[:first], *map(_Value, carry, varies)])[0]
+            return self.call(params["cond_jaxpr"], [*inputs[:first], *map(_Value, carry, varies)])[
+                0
+            ]
 
         def step(carry: list[Any]) -> list[Any]:
             arguments = [*inputs[first:split], *map(_Value, carry, varies)]
@@ -186,9 +241,11 @@ class _Lanes:
             array = functools.reduce(combine, _slices(array, axis))
         return array
 
-    def rule_dot_general(self, left: _Value, right: _Value, *, dimension_numbers: Any, **params: Any) -> Any:
+    def rule_dot_general(
+        self, left: _Value, right: _Value, *, dimension_numbers: Any, **params: Any
+    ) -> Any:
         summed, paired = dimension_numbers
-        as_matmul = not (left.varies and right.varies or paired[0])
+        as_matmul = not ((left.varies and right.varies) or paired[0])
         if len(summed[0]) != 1 or params["preferred_element_type"] not in (None, left.array.dtype):
             return None
         length = left.array.shape[summed[0][0]]
@@ -214,7 +271,9 @@ class _Lanes:
 
         return functools.reduce(lax.add, map(lax.mul, factors(0, left), factors(1, right)))
 
-    def rule_broadcast_in_dim(self, value: _Value, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    def rule_broadcast_in_dim(
+        self, value: _Value, *, shape: Any, broadcast_dimensions: Any, **_: Any
+    ) -> Any:
         axes = (*broadcast_dimensions, len(shape))
         return lax.broadcast_in_dim(value.array, (*shape, self.width), axes)
 
@@ -227,7 +286,9 @@ class _Lanes:
     def rule_transpose(self, value: _Value, *, permutation: Any) -> Any:
         return lax.transpose(value.array, (*permutation, len(permutation)))
 
-    def rule_slice(self, value: _Value, *, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    def rule_slice(
+        self, value: _Value, *, start_indices: Any, limit_indices: Any, strides: Any
+    ) -> Any:
         steps = strides and (*strides, 1)
         return lax.slice(value.array, (*start_indices, 0), (*limit_indices, self.width), steps)
 
@@ -249,7 +310,15 @@ class _Lanes:
         old, new = self.spread(value), self.spread(update)
         return lax.dynamic_update_slice(old, new, start, allow_negative_indices=False)
 
-    def rule_gather(self, value: _Value, index: _Value, *, dimension_numbers: Any, slice_sizes: Any, **params: Any) -> Any:
+    def rule_gather(
+        self,
+        value: _Value,
+        index: _Value,
+        *,
+        dimension_numbers: Any,
+        slice_sizes: Any,
+        **params: Any,
+    ) -> Any:
         numbers = dimension_numbers
         if index.varies:
             # Fused with its neighbours, a gather redoes its index arithmetic for every element.

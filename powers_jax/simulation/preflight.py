@@ -74,7 +74,9 @@ def check_first_episode(run: Run) -> None:
     real_array(name, played)
     unit = real_array(f"the reward for {name}", world.task.reward_table(world.for_learner(played)))
     if unit.min() < -ROUNDING or unit.max() > 1 + ROUNDING:
-        low, high, least, most = world.offset + world.scale * np.array([0, 1, unit.min(), unit.max()])
+        low, high, least, most = world.offset + world.scale * np.array(
+            [0, 1, unit.min(), unit.max()]
+        )
         raise InputError(
             f"{name} runs from {least:g} to {most:g}, outside its range [{low:g}, {high:g}]"
         )

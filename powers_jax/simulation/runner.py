@@ -101,7 +101,9 @@ class Runner:
         mdp = problem.mdp(seed) if fresh else problem.example  # type: ignore[operator, arg-type]
         # Fresh instances may differ in the states they reach, and would then differ in shape.
         prune = recipe.may_prune and not self._per_seed
-        return build_world(mdp, recipe.learner, problem.adversary, problem.episodes, may_prune=prune)
+        return build_world(
+            mdp, recipe.learner, problem.adversary, problem.episodes, may_prune=prune
+        )
 
     def _worlds(self, seeds: Sequence[int]) -> World:
         """One world for each seed, stacked on a first axis."""
@@ -125,7 +127,9 @@ class Runner:
             for leaf, shape, varies in zip(leaves, signature.leaves, signature.varying, strict=True)
         ]
 
-    def advance(self, batch: Batch, segment: Segment | None, seconds: float, device: Any) -> Segment:
+    def advance(
+        self, batch: Batch, segment: Segment | None, seconds: float, device: Any
+    ) -> Segment:
         """Go on from `segment`, or from the start, until the end or for about `seconds`."""
         records, count = self.recipe.records, len(batch.seeds)
         with use_precision(self.recipe.precision), jax.default_device(device):
@@ -134,7 +138,11 @@ class Runner:
             if segment is None:
                 empty = np.empty((count, len(self.traces.metrics), 0), self.recipe.precision)
                 segment = Segment(0, empty, start(runs))
-            done, values, state = segment.episodes, [segment.values], self._restored(segment, device)
+            done, values, state = (
+                segment.episodes,
+                [segment.values],
+                self._restored(segment, device),
+            )
             recorded, deadline = segment.values.shape[2], time.monotonic() + seconds
             while recorded < len(records):
                 began, stop = time.monotonic(), min(records[recorded], done + self._stride)

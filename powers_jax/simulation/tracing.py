@@ -29,7 +29,7 @@ class Traces:
     def __init__(self, signature: Signature) -> None:
         self.signature = signature
         run = jax.tree.unflatten(signature.structure, signature.leaves)
-        trace = functools.partial(jax.make_jaxpr, return_shape=True)
+        trace: Any = functools.partial(jax.make_jaxpr, return_shape=True)
         self.begin, progress = trace(lambda run: begin(run, signature.diagnose))(run)
         index = jax.ShapeDtypeStruct((), np.int32)
         self.play, after = trace(play)(run, progress, index)

@@ -106,7 +106,9 @@ class World(NamedTuple):
         return jax.vmap(lambda rows, index: rows[index])(table, self.rows.row_of[:-1])
 
     def states_for_adversary(self, states: Array) -> Array:
-        return states if self.rows is None else jax.vmap(pick)(self.rows.states, states)
+        return (
+            states if self.rows is None else jax.vmap(pick)(jnp.asarray(self.rows.states), states)
+        )
 
     def roll_out(self, policy: Policy, draws: Draws) -> tuple[Array, Array]:
         """Lines 5 and 8: states [H + 1] and actions [H]."""
@@ -125,7 +127,7 @@ class World(NamedTuple):
             return after, (after, action)
 
         noise = self.steps.noise(draws.key(Purpose.WORLD), for_world[1:])
-        inputs = (np.arange(horizon, dtype=np.int32), for_actions[1:], noise)
+        inputs: Any = (np.arange(horizon, dtype=np.int32), for_actions[1:], noise)
         _, (states, actions) = lax.scan(step, start, inputs)
         return jnp.concatenate([start[None], states]), actions
 
@@ -167,6 +169,7 @@ def build_world(
         kernels, steps = (kernel,), FiniteSteps(kernel.probabilities.cumsum(-1), kernel.successors)
 
     plans = [plan_on_host(kernel, own, features.mask) for kernel in kernels]
+    yardsticks = tuple(map(Yardstick, kernels, [advantages for _, advantages in plans]))
     number: Any = np.float64
     task = Task(features, number(episodes), number(mdp.theta_bound), mdp.horizon)
     if learner.knows_transitions:
@@ -176,7 +179,7 @@ def build_world(
         task=task,
         arena=Arena(mdp.rewards, number(low), number(high), mdp.mask),  # type: ignore[arg-type]
         steps=steps,
-        yardsticks=tuple(Yardstick(k, plan[1]) for k, plan in zip(kernels, plans, strict=True)),
+        yardsticks=yardsticks,
         initial=initial,
         own_rewards=own,
         optimal_value=initial @ plans[0][0],

@@ -1,0 +1,207 @@
+"""The `powers` command: arguments in, messages and exit codes out.
+
+Everything heavy is imported inside the commands, so that help and usage errors come at once.
+"""
+
+import contextlib
+import json
+import sys
+import tomllib
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+
+import powers_jax as pj
+from powers_jax.errors import InputError, JobsFailed, Notice
+from powers_jax.limits import size_text
+
+_Command = Callable[..., Any]
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+_COUNT = click.IntRange(min=1)
+_RESUME = "Finished runs are kept, and the same command resumes."
+_MOST_ROWS = 30
+
+
+@contextlib.contextmanager
+def _plain_messages() -> Iterator[None]:
+    """Each notice once, as one line, and errors without a traceback."""
+    seen: set[str] = set()
+
+    def show(message: Any, category: type[Warning], *_: Any) -> None:
+        if (text := str(message)) not in seen:
+            seen.add(text)
+            click.echo(f"{'notice' if category is Notice else 'warning'}: {text}", err=True)
+
+    def leave(code: int, message: str) -> None:
+        click.echo(message, err=True)
+        sys.exit(code)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", Notice)
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            yield
+        except InputError as error:
+            leave(2, f"error: {error}")
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            leave(1, f"error: {error.filename or ''}: {error.strerror or error}. {_RESUME}")
+        except JobsFailed as error:
+            leave(1, f"error: {error}. {_RESUME}")
+        except KeyboardInterrupt:
+            leave(130, f"\nInterrupted. {_RESUME}")
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        with _plain_messages():
+            return super().invoke(ctx)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(pj.__version__, prog_name="powers-jax")
+def main() -> None:
+    """Regret experiments in adversarial linear mixture MDPs."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")
+
+
+def _resource_options(command: _Command) -> _Command:
+    options = [
+        click.option(
+            "--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."
+        ),
+        click.option("--slurm", type=_COUNT, metavar="JOBS", help="Run as a SLURM job array."),
+        click.option(
+            "--slurm-option",
+            multiple=True,
+            metavar="KEY=VALUE",
+            help="A submitit parameter, such as slurm_partition=gpu or timeout_min=60.",
+        ),
+        click.option("--workers", type=_COUNT, help="Batches at once [one per core or GPU]."),
+        click.option("--memory-gb", type=float, help="Memory for each device [half of it]."),
+        click.option("--batch-size", type=_COUNT, help="Runs in a batch [chosen for the device]."),
+        click.option("--quiet", is_flag=True, help="Show no progress."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def _slurm_option(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--slurm-option {text}: expected KEY=VALUE")
+    with contextlib.suppress(tomllib.TOMLDecodeError):
+        if isinstance(
+            parsed := tomllib.loads(f"value = {value}")["value"], int | float | list | dict
+        ):
+            return key, parsed
+    return key, value
+
+
+def _resources(
+    scheduler: str | None,
+    slurm: int | None,
+    slurm_option: tuple[str, ...],
+    quiet: bool,
+    **rest: Any,
+) -> dict[str, Any]:
+    if scheduler and slurm:
+        raise InputError("give --scheduler or --slurm, not both")
+    if slurm_option and not slurm:
+        raise InputError("--slurm-option needs --slurm")
+    if scheduler or slurm:
+        import jax
+
+        jax.config.update("jax_platforms", "cpu")  # The driver must not take a worker's GPU.
+    where = pj.Slurm(slurm, dict(map(_slurm_option, slurm_option))) if slurm else scheduler
+    return {"scheduler": where, "progress": not quiet, **rest}
+
+
+def _show(results: "pj.Results") -> None:
+    from powers_jax.reports.rankings import ranking
+    from powers_jax.reports.selection import View
+
+    view = View(results)
+    rows = list(range(len(results)))
+    if len(rows) > _MOST_ROWS:
+        rows = [row for problem in view.problems for row in view.leaders(problem)][:_MOST_ROWS]
+        click.echo(f"{len(rows)} of {len(results):,} settings, each the best of its learner:")
+    if len(view.problems) == 1:
+        click.echo(view.problem_name(0))
+    click.echo(ranking(view, rows, brief=True).text())
+    click.echo(f"Intervals are 95% over seeds. All settings are in {results.folder}/summary.csv")
+
+
+@main.command()
+@click.argument("experiment", metavar="FILE|PRESET")
+@click.option("--out", type=_FOLDER, required=True, metavar="DIR", help="The folder for results.")
+@_resource_options
+def run(experiment: str, out: Path, **options: Any) -> None:
+    """Run an experiment file or a preset, or resume it."""
+    resources = _resources(**options)
+    _show(pj.run(pj.load_experiment(experiment), out, **resources))
+
+
+@main.command()
+@click.argument("experiment", metavar="FILE|PRESET")
+@click.option("--out", type=_FOLDER, required=True, metavar="DIR", help="The folder for results.")
+@click.option("--method", type=click.Choice(["grid", "halving"]), help="[the file's, or grid]")
+@click.option("--seeds", type=_COUNT, help="Tuning seeds [the file's, or 20].")
+@_resource_options
+def tune(experiment: str, out: Path, method: Any, seeds: int | None, **options: Any) -> None:
+    """Choose settings on tuning seeds, and run them on fresh ones."""
+    resources = _resources(**options)
+    results = pj.tune(pj.load_experiment(experiment), out, seeds=seeds, method=method, **resources)
+    tuning = results.metadata["tuning"]
+    click.echo(f"Chosen with {tuning['runs']:,} of the full grid's {tuning['grid_runs']:,} runs.")
+    _show(results)
+
+
+@main.command()
+@click.argument("experiment", metavar="FILE|PRESET")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def check(experiment: str, as_json: bool) -> None:
+    """Validate an experiment and size it. Nothing runs."""
+    found = pj.check(pj.load_experiment(experiment))
+    if as_json:
+        return click.echo(json.dumps(found, indent=2))
+    for mdp in found["mdps"][:_MOST_ROWS]:
+        support = f", {mdp['support']} support" if mdp["support"] else ""
+        click.echo(
+            "{name}: {states} states, {actions} actions, d = {dim}, H = {horizon}".format(**mdp)
+            + support
+            + "; optimal value {optimal_value:.8g}, uniform policy {uniform_value:.8g}".format(
+                **mdp
+            )
+        )
+    click.echo(
+        "settings: {settings:,}; runs: {runs:,}; steps: {steps:.3g}; compilations: {compilations}\n"
+        "about {memory} of memory on {platform}, and {disk} on disk".format(
+            memory=size_text(found["memory_bytes"]), disk=size_text(found["disk_bytes"]), **found
+        )
+    )
+
+
+@main.command()
+@click.argument("folder", metavar="DIR", type=_FOLDER)
+@click.option("--out", type=_FOLDER, metavar="DIR", help="Where to write [the same folder].")
+def report(folder: Path, out: Path | None) -> None:
+    """Write tables, figures and report.html from stored results."""
+    click.echo(pj.report(folder, out))
+
+
+@main.command()
+@click.option("--out", type=_FOLDER, default="results/reproduce", show_default=True, metavar="DIR")
+@_resource_options
+def reproduce(out: Path, **options: Any) -> None:
+    """The paper's experiment: tune, evaluate, plot."""
+    resources = _resources(**options)
+    from powers_jax.studies.reproduction import reproduce
+
+    click.echo(reproduce(out, resources))

@@ -1,0 +1,90 @@
+"""Which settings a report shows, and what it calls them."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from powers_jax.reports.statistics import Interval, mean_interval
+from powers_jax.sweeps.results import Results, mean_and_error, setting_rows
+
+
+def brief(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _of_problem(column: str) -> bool:
+    return column.partition(".")[0] in ("mdp", "rewards", "episodes")
+
+
+class View:
+    """Results, with their settings grouped by problem and ranked by mean regret."""
+
+    def __init__(self, results: Results) -> None:
+        self.results, self.final = results, results.final()
+        self.columns, self.rows = setting_rows(results.metadata)
+        self.mean, self.error = mean_and_error(self.final, results.done)
+        problems: dict[Any, list[int]] = {}
+        for row, setting in enumerate(results.metadata["settings"]):
+            if results.done[row].any():
+                key = setting["mdp"], setting["rewards"], setting["episodes"]
+                problems.setdefault(key, []).append(row)
+        self.problems = list(problems.values())
+        self.labels = list(dict.fromkeys(row["label"] for row in self.rows))
+        self.problem_columns = [column for column in self.columns if _of_problem(column)]
+        own = [column for column in self.columns if not _of_problem(column)]
+        self.learner_columns = [column for column in own if column not in ("learner", "label")]
+        self._by_label = self.by_label(range(len(self.rows)))
+        self._named: dict[Any, list[str]] = {}
+
+    def varying(self, rows: Iterable[int], columns: Sequence[str]) -> list[str]:
+        chosen = [self.rows[row] for row in rows]
+        return [column for column in columns if len({row.get(column) for row in chosen}) > 1]
+
+    def by_label(self, rows: Iterable[int]) -> dict[str, list[int]]:
+        groups: dict[str, list[int]] = {}
+        for row in rows:
+            groups.setdefault(self.rows[row]["label"], []).append(row)
+        return groups
+
+    def ranked(self, rows: Sequence[int]) -> list[int]:
+        """Best first, and settings with failed runs last."""
+        return [rows[place] for place in np.argsort(self.mean[list(rows)], kind="stable")]
+
+    def leaders(self, rows: Sequence[int]) -> list[int]:
+        """The best setting of each label."""
+        return [self.ranked(group)[0] for group in self.by_label(rows).values()]
+
+    def interval(self, row: int) -> Interval:
+        return mean_interval(self.final[row, self.results.done[row]])
+
+    def _values(self, row: int, columns: Iterable[str]) -> list[str]:
+        given = [(column, self.rows[row].get(column)) for column in columns]
+        return [f"{c.rpartition('.')[2]}={brief(value)}" for c, value in given if value is not None]
+
+    def parameters(self, row: int) -> str:
+        """The hyperparameters that tell a setting from others of its label, or that were tuned."""
+        label = self.rows[row]["label"]
+        if label not in self._named:
+            self._named[label] = self.varying(self._by_label[label], self.learner_columns)
+            if tuning := self.results.metadata["tuning"]:
+                self._named[label] = tuning["tuned"].get(label, [])
+        return ", ".join(self._values(row, self._named[label]))
+
+    def name(self, row: int) -> str:
+        label, parameters = self.rows[row]["label"], self.parameters(row)
+        return f"{label} ({parameters})" if parameters else label
+
+    def problem_name(self, row: int) -> str:
+        setting, words = self.rows[row], []
+        for part in ("mdp", "rewards"):
+            if (key := (part, setting[part])) not in self._named:
+                alike = [p[0] for p in self.problems if self.rows[p[0]][part] == setting[part]]
+                own = [c for c in self.problem_columns if c.startswith(f"{part}.")]
+                self._named[key] = self.varying(alike, [c for c in own if c != "mdp.support"])
+            values = self._values(row, self._named[key])
+            if part == "mdp" and setting.get("mdp.support"):
+                values.append(f"{setting['mdp.support']} support")
+            title = setting[part] if part == "mdp" else f"{setting[part]} rewards"
+            words.append(f"{title} ({', '.join(values)})" if values else title)
+        return f"{', '.join(words)}, K={setting['episodes']}"

@@ -1,0 +1,122 @@
+"""Final regret against hyperparameters, one or two at a time, and against the problem's axes."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from powers_jax.reports import style
+from powers_jax.reports.curves import MOST_CURVES, MOST_PANELS
+from powers_jax.reports.selection import View, brief
+
+_MOST_LEVELS = 14
+
+
+class _Axis(NamedTuple):
+    """Some settings' values of one column, sorted into a readable number of levels."""
+
+    level: np.ndarray  # of each setting
+    names: list[str]  # of each level
+    numbers: np.ndarray | None  # of each setting, if all are numbers
+
+
+def _axis(view: View, rows: Sequence[int], column: str) -> _Axis:
+    values = [view.rows[row].get(column) for row in rows]
+    numeric = all(type(value) in (int, float) for value in values)
+    distinct: list[Any] = list(dict.fromkeys(values))
+    if numeric:
+        distinct.sort()
+    per_level = -(-len(distinct) // _MOST_LEVELS) if numeric else 1
+    place = {value: number // per_level for number, value in enumerate(distinct)}
+    names = [brief(v) if per_level == 1 else f"≥{v:.3g}" for v in distinct[::per_level]]
+    level = np.array([place[value] for value in values])
+    return _Axis(
+        level, [style.plain(n, 16, 1) for n in names], np.array(values) if numeric else None
+    )
+
+
+def _best_per_level(view: View, rows: Sequence[int], level: np.ndarray) -> list[int]:
+    """Places in `rows`."""
+    order = np.argsort(view.mean[list(rows)], kind="stable")
+    return order[np.unique(level[order], return_index=True)[1]].tolist()
+
+
+def _positions(axis: _Axis) -> np.ndarray:
+    """True to scale where a linear or logarithmic axis can show the values; else evenly spaced."""
+    if axis.numbers is None or (axis.numbers.min() <= 0 and len(set(axis.numbers)) <= _MOST_LEVELS):
+        return axis.level
+    return axis.numbers
+
+
+def _name_axis(ax: Axes, axis: _Axis, column: str) -> None:
+    x = _positions(axis)
+    if x is axis.level:
+        step = -(-len(axis.names) // _MOST_LEVELS)
+        ax.set_xticks(range(0, len(axis.names), step), axis.names[::step], rotation=30, ha="right")
+    elif x.min() > 0 and x.max() >= 8 * x.min():
+        style.log_axis(ax, "x")
+    ax.set(xlabel=style.plain(column), ylabel="final regret")
+
+
+def hyperparameter_figure(view: View, rows: list[int], columns: list[str]) -> Figure:
+    """Grey points are settings. The line joins the best at each value, with its 95% interval."""
+    figure, axes = style.panels(len(columns))
+    for ax, column in zip(axes, columns, strict=True):
+        axis = _axis(view, rows, column)
+        x, best = _positions(axis), _best_per_level(view, rows, axis.level)
+        ax.scatter(
+            x, view.mean[rows], s=8, color=style.GREY, alpha=0.4, linewidths=0, rasterized=True
+        )
+        style.with_bars(ax, x[best], [view.interval(rows[place]) for place in best], 0)
+        _name_axis(ax, axis, column)
+    return figure
+
+
+def heat_map_figure(view: View, rows: list[int], columns: list[str]) -> Figure:
+    """Each cell has the least mean regret over the other hyperparameters."""
+    pairs = list(itertools.combinations(columns, 2))[:MOST_PANELS]
+    figure, axes = style.panels(len(pairs), size=(4.8, 3.9))
+    for ax, pair in zip(axes, pairs, strict=True):
+        across, up = (_axis(view, rows, column) for column in pair)
+        cells = np.full((len(up.names), len(across.names)), np.nan)
+        np.fmin.at(cells, (up.level, across.level), view.mean[rows])
+        image = ax.imshow(cells, origin="lower", aspect="auto", cmap="cividis_r")
+        figure.colorbar(image, ax=ax, label="least final regret")
+        ax.set_xticks(range(len(across.names)), across.names, rotation=45, ha="right", fontsize=8)
+        ax.set_yticks(range(len(up.names)), up.names, fontsize=8)
+        ax.set(xlabel=style.plain(pair[0]), ylabel=style.plain(pair[1]))
+        ax.grid(False)
+    return figure
+
+
+def problem_figure(view: View) -> Figure | None:
+    """Each label's best setting, along each axis of the problem that varies by itself."""
+    lines = []
+    for column in view.varying([rows[0] for rows in view.problems], view.problem_columns):
+        rest = [other for other in view.problem_columns if other != column]
+        if "." not in column:  # Another kind has other parameters.
+            rest = [other for other in rest if not other.startswith(f"{column}.")]
+        slices: dict[Any, list[int]] = {}
+        for rows in view.problems:
+            key = tuple(view.rows[rows[0]].get(other) for other in rest)
+            slices.setdefault(key, []).extend(view.leaders(rows))
+        lines += [(column, rows) for rows in slices.values() if view.varying(rows, [column])]
+    if not lines:
+        return None
+    figure, axes = style.panels(min(len(lines), MOST_PANELS))
+    for ax, (column, rows) in zip(axes, lines, strict=False):
+        axis, entries = _axis(view, rows, column), []
+        x = dict(zip(rows, _positions(axis), strict=True))
+        for label, group in list(view.by_label(rows).items())[:MOST_CURVES]:
+            group.sort(key=x.__getitem__)
+            intervals, number = list(map(view.interval, group)), view.labels.index(label)
+            entries.append(
+                (style.with_bars(ax, [x[row] for row in group], intervals, number), label)
+            )
+        _name_axis(ax, axis, column)
+        style.legend(ax, entries)
+        style.title(ax, f"varying {column} from {view.problem_name(rows[0])}")
+    return figure

@@ -1,0 +1,92 @@
+"""What `kind` may say in an experiment file."""
+
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from powers_jax import files
+from powers_jax.adversaries import adaptive, oblivious
+from powers_jax.environments.classic import grid_world, river_swim
+from powers_jax.environments.continuous import continuous
+from powers_jax.environments.hard import authors_instance, hard_instance
+from powers_jax.environments.loading import load_mdp
+from powers_jax.environments.mixtures import random_mixture
+from powers_jax.environments.toy_text import from_gymnasium
+from powers_jax.errors import InputError, unknown
+from powers_jax.learners.baselines import MdpE, Random
+from powers_jax.learners.greedy import UcrlVtr, UcrlVtrPlus
+from powers_jax.learners.powers import Oppo, Powers
+
+Kinds = Mapping[str, Callable[..., Any]]
+
+_FAMILIES = (hard_instance, authors_instance, random_mixture, river_swim, grid_world, continuous)
+MDPS: Kinds = {f.__name__: f for f in _FAMILIES} | {"file": load_mdp, "gymnasium": from_gymnasium}
+LEARNERS: Kinds = {cls.kind: cls for cls in (Powers, Oppo, UcrlVtr, UcrlVtrPlus, MdpE, Random)}
+ADVERSARIES: Kinds = {"file": oblivious.Replay} | {
+    cls.kind: cls
+    for cls in (
+        oblivious.Fixed,
+        oblivious.Independent,
+        oblivious.Replay,
+        oblivious.Switching,
+        oblivious.Drifting,
+        oblivious.Alternating,
+        oblivious.RewardFunction,
+        adaptive.AgainstPolicy,
+        adaptive.AgainstHistory,
+    )
+}
+
+
+def _module(name: str, folder: Path, inputs: dict[str, str]) -> ModuleType:
+    """A file beside the experiment, or else an installed module."""
+    path = folder / (name if name.endswith(".py") else name.replace(".", "/") + ".py")
+    if not path.is_file():
+        if name.endswith(".py"):
+            raise FileNotFoundError(f"no such file: {path}")
+        return importlib.import_module(name)
+    # Named by its contents, so that an edited file, or another of the same name, loads afresh.
+    inputs[str(path)] = content = files.sha256(path)
+    unique = f"{path.stem}_{content[:12]}"
+    if unique not in sys.modules:
+        spec = importlib.util.spec_from_file_location(unique, path)
+        assert spec is not None
+        sys.modules[unique] = module = importlib.util.module_from_spec(spec)
+        sys.path.insert(0, str(path.parent))
+        try:
+            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        except BaseException:
+            del sys.modules[unique]
+            raise
+        finally:
+            sys.path.remove(str(path.parent))
+    return sys.modules[unique]
+
+
+def imported(reference: str, folder: Path, inputs: dict[str, str]) -> Callable[..., Any]:
+    """The class or function "module:name" or "file.py:name". This runs the user's code."""
+    module_name, _, name = reference.rpartition(":")
+    if not module_name:
+        raise InputError(f"{reference!r} should name your code as 'file.py:name' or 'module:name'")
+    try:
+        module = _module(module_name, folder, inputs)
+    except Exception as error:
+        raise InputError(f"cannot import {reference!r}: {type(error).__name__}: {error}") from error
+    if not callable(found := getattr(module, name, None)):
+        raise unknown(f"name in {module_name}:", name, [n for n in dir(module) if n[0] != "_"])
+    return found
+
+
+def resolve(kind: Any, kinds: Kinds, folder: Path, inputs: dict[str, str]) -> Callable[..., Any]:
+    if not isinstance(kind, str):
+        problem = "is missing" if kind is None else "should be one name; use a table for each kind"
+        raise InputError(f"the key 'kind' {problem}")
+    if ":" in kind:
+        return imported(kind, folder, inputs)
+    if (name := kind.strip().lower().replace("-", "_").replace("+", "_plus")) not in kinds:
+        raise unknown("kind", kind, kinds)
+    return kinds[name]

@@ -1,0 +1,151 @@
+"""Choosing each learner's best setting on tuning seeds, and reporting it on fresh ones."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from powers_jax import files
+from powers_jax.errors import InputError, notice
+from powers_jax.sweeps.execution import Resources, complete
+from powers_jax.sweeps.experiment import Experiment, Method, Sweep, check_runs, sweep_of
+from powers_jax.sweeps.manifest import Manifest, manifest_of, parts_of
+from powers_jax.sweeps.results import Results, mean_and_error, setting_rows
+from powers_jax.sweeps.running import claim_for, conclude
+from powers_jax.sweeps.store import Store, open_store
+
+FIRST_TUNING_SEED = 2**31
+# Halving starts on a twelfth of the seeds, then keeps a third of the settings for three times as
+# many. That costs about a fifth of the full grid.
+_FIRST_SHARE, _FACTOR = 12, 3
+
+
+def _rounds(seeds: int, method: Method) -> Iterator[int]:
+    count = max(1, seeds // _FIRST_SHARE)
+    while method == "halving" and count < seeds:
+        yield count
+        count *= _FACTOR
+    yield seeds
+
+
+def _contests(sweep: Sweep) -> list[np.ndarray]:
+    """The settings that share a problem and a label."""
+    contests = defaultdict(list)
+    for row, (problem, _, label) in enumerate(sweep.settings):
+        contests[problem, label].append(row)
+    return [np.array(rows) for rows in contests.values()]
+
+
+def _choose(
+    sweep: Sweep, manifest: Manifest, store: Store, resources: Resources
+) -> tuple[list[int], int]:
+    """The best setting of each contest, and the number of runs that it took to find them."""
+    alive, claim = _contests(sweep), claim_for(store, manifest)
+    wanted = np.zeros((len(sweep.settings), len(sweep.seeds)), bool)
+    for seeds in _rounds(len(sweep.seeds), sweep.tuning.method):
+        for rows in alive:
+            wanted[rows, :seeds] |= len(rows) > 1
+        complete(sweep, manifest, store, resources, wanted, claim)
+        if wanted.any():
+            regret, _ = mean_and_error(Results(store, manifest).final(), wanted)
+            # NaN sorts last, so a setting with a failed run is not chosen over a sound one.
+            ranked = [rows[np.argsort(regret[rows], kind="stable")] for rows in alive]
+            alive = [rows[: -(-len(rows) // _FACTOR)] for rows in ranked]
+    return [int(rows[0]) for rows in alive], int(wanted.sum())
+
+
+def _magnitude(value: Any) -> tuple[str, float] | None:
+    """A number, or a multiple of a formula, as (formula, number)."""
+    if isinstance(value, str):
+        factor, _, name = value.rpartition("*")
+        return (name, float(factor or 1)) if name in ("theory", "log_det") else None
+    return None if value is None or isinstance(value, bool) else ("", value)
+
+
+def _edges(manifest: Manifest, rows: np.ndarray, best: int) -> Iterator[str]:
+    settings = manifest["settings"]
+    tried = [parts_of(manifest, settings[row])["learner"]["parameters"] for row in rows]
+    parts = parts_of(manifest, settings[best])
+    for name, value in parts["learner"]["parameters"].items():
+        if (chosen := _magnitude(value)) is None or chosen[1] == 0:  # Nothing lies below 0.
+            continue
+        others = {_magnitude(parameters.get(name)) for parameters in tried}
+        line = sorted(other for other in others if other and other[0] == chosen[0])
+        if len(line) > 1 and chosen in (line[0], line[-1]):
+            yield (
+                f"{settings[best]['label']} on {parts['mdp']['kind']}: the best {name}, {value}, is "
+                f"on the {'lower' if chosen == line[0] else 'upper'} edge of its grid"
+            )
+
+
+def _tuned_columns(manifest: Manifest, contests: list[np.ndarray]) -> dict[str, list[str]]:
+    """For each label, the hyperparameters that had more than one candidate value."""
+    columns, rows = setting_rows(manifest)
+    return {
+        rows[group[0]]["label"]: [c for c in columns if len({rows[r].get(c) for r in group}) > 1]
+        for group in contests
+    }
+
+
+def tune(
+    experiment: Experiment,
+    out: files.PathLike | None = None,
+    *,
+    seeds: int | None = None,
+    method: Method | None = None,
+    scheduler: Any = None,
+    workers: int | None = None,
+    memory_gb: float | None = None,
+    batch_size: int | None = None,
+    progress: bool = True,
+) -> Results:
+    """Find the setting of least mean regret for each problem and label, and run those afresh.
+
+    The results hold the chosen settings on the experiment's seeds, which tuning never sees. Their
+    attribute `tuning` holds every candidate.
+
+    Args:
+        seeds: How many tuning seeds; by default what the file's [tune] says, or 20.
+        method: "grid" runs every setting on all of them; "halving" drops poor settings early.
+
+    The other arguments are those of `run`.
+    """
+    sweep, store = sweep_of(experiment), open_store(out)
+    resources = Resources(scheduler, workers, memory_gb, batch_size, progress)
+    given: dict[str, Any] = {"seeds": seeds, "method": method}
+    tuning = dataclasses.replace(sweep.tuning, **{k: v for k, v in given.items() if v is not None})
+    check_runs(len(sweep.settings), tuning.seeds)
+    if sweep.seeds.max() >= FIRST_TUNING_SEED:
+        raise InputError(f"seeds from {FIRST_TUNING_SEED} on are kept for tuning")
+    if (old := store.manifest()) is not None and old["tuning"] is None:
+        raise InputError(f"{out} holds a sweep that was not tuned; choose another folder")
+
+    trials = sweep._replace(
+        name=f"{sweep.name}, tuning",
+        seeds=FIRST_TUNING_SEED + np.arange(tuning.seeds, dtype=np.int64),
+        tuning=tuning,
+        options=dataclasses.replace(sweep.options, diagnostics=False),
+    )
+    candidates = manifest_of(trials)
+    best, runs = _choose(trials, candidates, store.tuning(), resources)
+    conclude(store.tuning(), candidates)
+    contests = _contests(sweep)
+    pairs = zip(contests, best, strict=True)
+    warnings = list(dict.fromkeys(w for rows, row in pairs for w in _edges(candidates, rows, row)))
+    for warning in warnings:
+        notice(warning)
+
+    chosen = sweep._replace(settings=[sweep.settings[row] for row in best])
+    manifest = manifest_of(chosen)
+    manifest["tuning"] = dataclasses.asdict(tuning) | {
+        "runs": runs,
+        "grid_runs": tuning.seeds * sum(len(rows) for rows in contests if len(rows) > 1),
+        "chosen": best,
+        "tuned": _tuned_columns(candidates, contests),
+        "warnings": warnings,
+    }
+    # A wider grid may choose other settings. The tuning store has vouched for the experiment.
+    complete(chosen, manifest, store, resources, claim=lambda: store.set_manifest(manifest))
+    return conclude(store, manifest)
