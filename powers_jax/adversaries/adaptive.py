@@ -28,7 +28,7 @@ class AgainstPolicy(_Spiteful):
 
 
 class AgainstHistory(_Spiteful):
-    """Pays 1 − (the share of past visits to s at that stage that took a), with weight `strength`."""
+    """Pays 1 − (the share of past visits to (h, s) that took a), with weight `strength`."""
 
     def init(self, arena: Arena) -> Array:
         return jnp.zeros(arena.rewards.shape, jnp.int32)

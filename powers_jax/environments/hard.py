@@ -75,8 +75,8 @@ def hard_instance(
         gap = math.sqrt(base / episodes / 32)
     if length * gap > min(base, 1 - base) + 1e-12:
         raise InputError(
-            f"gap = {gap:g} with dim = {dim} moves base_probability = {base:g} by {length * gap:g}, "
-            "which gives a negative probability at stage 0, state 0"
+            f"gap = {gap:g} with dim = {dim} moves base_probability = {base:g} by "
+            f"{length * gap:g}, which gives a negative probability at stage 0, state 0"
         )
     if isinstance(signs, str):
         drawn = np.random.default_rng(seed).choice([-1, 1], (horizon, length))

@@ -58,8 +58,8 @@ def backward(rewards: Array, backup: Callable[[Array, Array], Array], collapse: 
         return collapse(stage, q), (q, ahead)
 
     stages: Any = np.arange(horizon, dtype=np.int32)
-    first, (q, ahead) = lax.scan(step, jnp.zeros(states), stages, reverse=True)
-    return Values(q, ahead, first)
+    first, tables = lax.scan(step, jnp.zeros(states), stages, reverse=True)
+    return Values(*tables, first)
 
 
 def under(policy: Array) -> Collapse:

@@ -64,7 +64,7 @@ class Task:
             allowed = np.asarray(features.mask)[0, visited[:-1], chosen]
             if not allowed.all():
                 raise InputError(f"actions: the one at stage {allowed.argmin()} is not available")
-        return Episode(*to_device((visited, chosen, given)), key)
+        return Episode(*to_device((visited, chosen, given)))._replace(key=key)
 
 
 @jax.tree_util.register_dataclass

@@ -18,7 +18,7 @@ MOST_CURVES, MOST_PANELS = 8, 12
 
 
 def _representative(view: View, rows: list[int]) -> list[int]:
-    """All of a few settings. Of many, each label's best, and if labels are few a spread of ranks."""
+    """All of a few settings. Of many, each label's best, filled up with a spread of ranks."""
     if len(rows) <= MOST_CURVES:
         return rows
     leaders = view.ranked(view.leaders(rows))[:MOST_CURVES]

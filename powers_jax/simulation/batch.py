@@ -10,7 +10,7 @@ import jax.extend
 import jax.numpy as jnp
 from jax import Array, lax
 
-from powers_jax.simulation.fusion import as_one_kernel, fits_one_kernel
+from powers_jax.simulation.fusion import as_one_kernel, compiler_options, fits_one_kernel
 from powers_jax.simulation.lanes import run_in_lanes
 from powers_jax.simulation.layouts import Layout
 from powers_jax.simulation.tracing import Traces
@@ -59,18 +59,22 @@ class Program:
             if device not in self._compiled:
                 start = jax.jit(self.start, keep_unused=True).lower(runs).compile()
                 index = jax.device_put(jnp.int32(0), device)
-                self._compiled[device] = start, self._compile(runs, start(runs), index, index)
+                self._compiled[device] = (
+                    start,
+                    self._compile(device, runs, start(runs), index, index),
+                )
             return self._compiled[device]
 
-    def _compile(self, *arguments: Any) -> Any:
+    def _compile(self, device: Any, *arguments: Any) -> Any:
         advance = jax.jit(self.advance)
         traced = advance.trace(*arguments)
+        options = compiler_options() if device.platform == "cpu" else {}
         if self.layout.lanes and fits_one_kernel(traced.jaxpr):
             try:
-                return jax.jit(as_one_kernel(advance)).lower(*arguments).compile()
+                return jax.jit(as_one_kernel(advance)).lower(*arguments).compile(options)
             except jax.errors.JaxRuntimeError:
                 pass  # The hint is not a stable interface of XLA; without it only speed is lost.
-        return traced.lower().compile()
+        return traced.lower().compile(options)
 
 
 _cached_program = functools.lru_cache(maxsize=128)(Program)

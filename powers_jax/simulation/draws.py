@@ -1,7 +1,7 @@
 """Random numbers, as a function of (seed, purpose, episode) and nothing else.
 
-They come straight from the Threefry hash that `jax.random` is built on. One hash then serves a whole
-step, and no JAX setting or version changes them.
+They come straight from the Threefry hash that `jax.random` is built on. One hash then serves a
+whole step, and no JAX setting or version changes them.
 """
 
 import enum

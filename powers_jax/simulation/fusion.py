@@ -1,5 +1,7 @@
-"""Two hints to XLA's CPU compiler, given per operation so that no global flag is needed."""
+"""Hints to XLA's CPU compiler, given per operation or per program: no global flag is touched."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,85 +10,35 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from powers_jax.simulation import jaxprs
 
-# What XLA can emit inside one kernel. Library calls (products, sorts, solves) and scatters it cannot.
+# What XLA can emit inside one kernel. Products, sorts, solves and scatters it cannot.
 _IN_KERNEL = frozenset(
-    [
-        "abs",
-        "add",
-        "and",
-        "argmax",
-        "argmin",
-        "broadcast_in_dim",
-        "ceil",
-        "clamp",
-        "concatenate",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "div",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "eq",
-        "exp",
-        "expm1",
-        "floor",
-        "gather",
-        "ge",
-        "gt",
-        "integer_pow",
-        "iota",
-        "is_finite",
-        "jit",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pad",
-        "pow",
-        "random_bits",
-        "random_split",
-        "random_unwrap",
-        "random_wrap",
-        "reduce_and",
-        "reduce_max",
-        "reduce_min",
-        "reduce_or",
-        "reduce_sum",
-        "rem",
-        "reshape",
-        "rev",
-        "round",
-        "rsqrt",
-        "scan",
-        "select_n",
-        "shift_left",
-        "shift_right_logical",
-        "sign",
-        "sin",
-        "slice",
-        "sqrt",
-        "square",
-        "squeeze",
-        "stack",
-        "stop_gradient",
-        "sub",
-        "tanh",
-        "threefry2x32",
-        "transpose",
-        "while",
-        "xla_metadata_value",
-        "xor",
-        "bitcast_convert_type",
-    ]
+    """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp concatenate
+    convert_element_type copy cos cumsum div dynamic_slice dynamic_update_slice eq exp expm1 floor
+    gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or
+    pad pow random_bits random_split random_unwrap random_wrap reduce_and reduce_max reduce_min
+    reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_logical
+    sign sin slice sqrt square squeeze stack stop_gradient sub tanh threefry2x32 transpose unstack
+    while xla_metadata_value xor""".split()
 )
+
+
+_OPTIONS: dict[str, Any] = {
+    # Sums that XLA hands to its library of neural network kernels run slower than its own loops,
+    # and cannot be part of one kernel.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Those that this version of XLA knows. It refuses any other with an exception."""
+    known = {}
+    for name, value in _OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            known[name] = value
+    return known
 
 
 @jax.jit

@@ -28,59 +28,10 @@ _UNROLL, _UNROLL_SHARED = 32, 16
 _CHEAP = 3
 _MOVES = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"])
 _ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "add",
-        "add_any",
-        "and",
-        "ceil",
-        "clamp",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "div",
-        "eq",
-        "erf",
-        "erf_inv",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "rem",
-        "round",
-        "rsqrt",
-        "select_n",
-        "shift_left",
-        "shift_right_arithmetic",
-        "shift_right_logical",
-        "sign",
-        "sin",
-        "sqrt",
-        "square",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "threefry2x32",
-        "xor",
-    ]
+    """abs add add_any and ceil clamp convert_element_type copy cos div eq erf erf_inv exp exp2
+    expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
+    rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt
+    square stop_gradient sub tan tanh threefry2x32 xor""".split()
 )
 _REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,

@@ -9,13 +9,10 @@ import jax
 
 from powers_jax import limits
 from powers_jax.errors import InputError
+from powers_jax.mdp.features import TabularFeatures
+from powers_jax.mdp.task import Task
 from powers_jax.simulation.tracing import Traces
 
-# (most numbers that one run holds, runs in a batch). Narrower than 80, LLVM unrolls the lanes of a
-# small problem into scalar code; a large one would leave the cache.
-_LANE_WIDTHS = ((12_000, 96), (60_000, 32), (1_000_000, 16))
-_MATRIX_DIM = 48  # From this d on, each run is better off with its own matrix products.
-_CPU_BATCH_NUMBERS = 3_000_000
 _ACCELERATOR_WIDTH = 2**14
 _COPIES = 5  # Of a run's state: given, returned, carried by the loop, and temporaries.
 
@@ -68,6 +65,21 @@ def batch_bytes(traces: Traces, width: int) -> int:
     return (8 if traces.signature.x64 else 4) * (2 * shared + _COPIES * width * _numbers(traces))
 
 
+def _best_on_cpu(task: Task, numbers: int) -> Layout:
+    """By measurement, from the regressions' dimension and the numbers that one run holds."""
+    dim = task.features.block_dim
+    if dim >= 48 or numbers > 1_000_000:  # Each run is best off with its own matrix products.
+        return Layout(8 if numbers < 50_000 else 1, lanes=False)
+    if numbers <= (60_000 if dim <= 10 else 12_000):
+        # Much narrower, LLVM unrolls the lanes into scalar code; much wider leaves the cache.
+        return Layout(96, lanes=True)
+    if isinstance(
+        task.features, TabularFeatures
+    ):  # Its many blocks fill the vectors by themselves.
+        return Layout(1, lanes=True)
+    return Layout(32 if numbers <= 60_000 else 16, lanes=True)
+
+
 def choose_layout(traces: Traces, hardware: Hardware, runs: int, width: int | None) -> Layout:
     """On a CPU the layout follows from the problem's shape alone, and short batches are padded.
 
@@ -86,9 +98,5 @@ def choose_layout(traces: Traces, hardware: Hardware, runs: int, width: int | No
         # Every scan step launches kernels, so the wider the better.
         share = 1 << (-(-runs // hardware.workers) - 1).bit_length()
         return Layout(width or min(share, fits, _ACCELERATOR_WIDTH), lanes=False)
-    if _run(traces).world.task.features.block_dim < _MATRIX_DIM:
-        for most, lanes in _LANE_WIDTHS:
-            if numbers <= most:
-                width = width or min(lanes, fits)
-                return Layout(width, lanes=width >= 8)
-    return Layout(width or max(1, min(8, _CPU_BATCH_NUMBERS // numbers, fits)), lanes=False)
+    best = _best_on_cpu(_run(traces).world.task, numbers)
+    return Layout(width or min(best.width, fits), best.lanes)

@@ -39,6 +39,8 @@ def train(
         raise InputError(f"the run of {learner.kind} with seed {seed} turned NaN")
     with use_precision(precision):
         own = zip(segment.state, runner.traces.carried, strict=True)
-        leaves = [leaf[0] if batched else leaf for leaf, batched in own]
+        leaves = [
+            leaf[(..., 0) if layout.lanes else 0] if batched else leaf for leaf, batched in own
+        ]
         progress = jax.tree.unflatten(jax.tree.structure(runner.traces.progress), leaves)
         return learner.policy(to_device(runner.run.world.task), progress.learner)

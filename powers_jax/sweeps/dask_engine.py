@@ -1,4 +1,4 @@
-"""Batches on the workers of a Dask cluster. Results come back over the wire; only the driver writes."""
+"""Batches on the workers of a Dask cluster. Only the driver touches the disk."""
 
 import contextlib
 import dataclasses

@@ -99,7 +99,7 @@ class FolderStore(Store):
                 raise KeyError
         except (json.JSONDecodeError, KeyError, TypeError):
             raise InputError(
-                f"{path} is damaged. Delete it and run the experiment again: finished runs are kept."
+                f"{path} is damaged. Delete it and run again; finished runs are kept."
             ) from None
         return manifest
 

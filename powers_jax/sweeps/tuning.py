@@ -75,8 +75,8 @@ def _edges(manifest: Manifest, rows: np.ndarray, best: int) -> Iterator[str]:
         line = sorted(other for other in others if other and other[0] == chosen[0])
         if len(line) > 1 and chosen in (line[0], line[-1]):
             yield (
-                f"{settings[best]['label']} on {parts['mdp']['kind']}: the best {name}, {value}, is "
-                f"on the {'lower' if chosen == line[0] else 'upper'} edge of its grid"
+                f"{settings[best]['label']} on {parts['mdp']['kind']}: the best {name}, {value}, "
+                f"is on the {'lower' if chosen == line[0] else 'upper'} edge of its grid"
             )
 
 

@@ -1,0 +1,120 @@
+"""A run's result is its own, whatever batch and layout it is computed in."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import RADII, run, small_mdp
+from jax import lax
+
+import powers_jax as pj
+from powers_jax.simulation.lanes import run_in_lanes
+
+pytestmark = pytest.mark.quick
+
+
+@pytest.mark.parametrize("mdp", [pj.hard_instance(), pj.random_mixture(20, 3, 4, 3)])
+def test_neighbours_change_no_bit(mdp):
+    alone = run(mdp, pj.Powers(**RADII), episodes=150, seeds=[3, 90], records=1)
+    learners = pj.grid(pj.Powers, **RADII | {"beta_hat": [1e6, 0.45, "theory"]})
+    crowded = run(mdp, learners, episodes=150, seeds=101)
+    np.testing.assert_array_equal(alone.final()[0], crowded.final()[1, [3, 90]])
+
+
+def test_more_settings_seeds_episodes_and_instances_compile_nothing():
+    compiled = []
+
+    def listen(event, *_, **__):
+        compiled.append(event.endswith(("backend_compile_duration", "jaxpr_trace_duration")))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    run(pj.random_mixture(2, 2, 2, 7), pj.Powers(**RADII), episodes=5, seeds=2)
+    assert any(compiled)
+    compiled.clear()
+    learners = pj.grid(
+        pj.Powers, beta_hat=[0, 2, "theory"], learning_rate=[1, "theory"], delta=[0.1, 0.2]
+    )
+    run(
+        pj.grid(pj.random_mixture, states=2, actions=2, dim=2, horizon=7, seed=[1, 2]),
+        learners,
+        episodes=[9, 11],
+        seeds=30,
+    )
+    assert not any(compiled)
+
+
+def test_a_fresh_instance_for_each_seed_is_that_seeds_instance():
+    options = {"episodes": 30, "precision": "float64"}
+    fresh = run(pj.PerSeed(small_mdp), pj.Powers(**RADII), seeds=3, **options).final()[0]
+    for seed in range(3):
+        single = run(small_mdp(seed), pj.Powers(**RADII), seeds=[seed], **options).final()
+        assert fresh[seed] == pytest.approx(single.item(), abs=1e-9)
+
+
+def test_a_users_own_vmap_over_a_hyperparameter():
+    task = small_mdp().task(2)
+    episode = task.episode([0, 1, 2, 0], [0, 1, 0], np.full(task.shape, 0.2))
+
+    def q(beta):
+        learner = pj.Oppo(beta=beta)
+        return learner.update(task, learner.init(task), episode)[1].values.q
+
+    np.testing.assert_allclose(jax.vmap(q)(jnp.array([0.1, 0.7])), [q(0.1), q(0.7)], atol=1e-6)
+
+
+FUNCTIONS = {
+    "products": lambda x, i, c: (
+        x @ c,
+        c.T @ x.T,
+        x @ x.T,
+        jnp.einsum("ij,ij->i", x, x),
+        jnp.ones((2, 40)) @ jnp.tile(x, (10, 1)),
+    ),
+    "reductions": lambda x, i, c: (
+        x.sum(),
+        x.max(0),
+        (x > 0).all(1),
+        jnp.tile(x, 20).sum(1),
+        x.argmax(1),
+    ),
+    "indexing": lambda x, i, c: (
+        x[i],
+        c[i],
+        x[jnp.array([2, 0])],
+        x[::2, 1:],
+        x.at[i].set(0.0),
+        x.at[1].add(c[:, 0]),
+    ),
+    "shapes": lambda x, i, c: (
+        jnp.concatenate([x, c.T]),
+        jnp.stack([x, x**2], 1),
+        x.T.reshape(2, 6),
+        jnp.pad(x, 1),
+        c,
+    ),
+    "scan": lambda x, i, c: lax.scan(
+        lambda s, row: ((s[1], s[0] + row.sum()), s[0]), (0.0, 1.0), x, reverse=True
+    ),
+    "while": lambda x, i, c: lax.while_loop(
+        lambda s: s[0] < i, lambda s: (s[0] + 1, s[1] * x), (0, x)
+    ),
+    "others": lambda x, i, c: (
+        lax.cond(i > 0, jnp.sin, jnp.sort, x),
+        jax.nn.softmax(x),
+        jax.random.normal(jax.random.key(i), (2,)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_lanes_give_what_vmap_gives(name):
+    random, function = np.random.default_rng(0), FUNCTIONS[name]
+    x, c = jnp.array(random.normal(size=(4, 3, 5))), jnp.array(random.normal(size=(3, 2)))
+    i = jnp.array([0, 2, 1, 1, 0])
+    expected = jax.tree.leaves(jax.jit(jax.vmap(function, (-1, -1, None), -1))(x, i, c))
+    jaxpr = jax.make_jaxpr(function)(x[..., 0], i[0], c)
+    ours = jax.jit(
+        lambda *a: run_in_lanes(jaxpr, a, [True, True, False], [True] * len(expected), 5)
+    )
+    for found, wanted in zip(ours(x, i, c), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-5)
