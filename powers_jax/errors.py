@@ -36,7 +36,9 @@ def located(place: object) -> Iterator[None]:
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the closest known one."""
     choices = sorted(known)
-    close = difflib.get_close_matches(str(name).lower(), choices, n=1)
+    written = str(name).lower()
+    close = [choice for choice in choices if sorted(choice) == sorted(written)]
+    close += difflib.get_close_matches(written, choices, n=1)
     hint = f"did you mean {close[0]!r}?" if close else f"choose from: {', '.join(choices)}"
     return InputError(f"unknown {what} {name!r}; {hint}")
 

@@ -120,7 +120,7 @@ def best_by_enumeration(
 def roll_out(
     kernel: np.ndarray, initial: np.ndarray, policy: np.ndarray, uniforms: Any
 ) -> tuple[list[int], list[int]]:
-    """Lines 5 and 8, by inverse transform from `uniforms` [2, H + 1]: the learner's, the world's."""
+    """Lines 5 and 8, by inverse transform from `uniforms` [2, H + 1], for actions and states."""
 
     def draw(weights: np.ndarray, uniform: float) -> int:
         return int(np.searchsorted(weights.cumsum(), uniform * weights.sum(), "right"))

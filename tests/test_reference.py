@@ -27,7 +27,9 @@ def test_regret(instance):
     mdp = pj.hard_instance() if instance == "paper" else pj.authors_instance()
     learners, means, errors = zip(*FIGURES[instance], strict=True)
     summary = run(mdp, learners, episodes=1000, seeds=384).summary()
-    assert (abs(summary.regret_mean - means) < 4 * np.hypot(summary.regret_se, errors)).all()
+    assert (
+        abs(summary.regret_mean - list(means)) < 4 * np.hypot(summary.regret_se, list(errors))
+    ).all()
 
 
 def test_values_and_the_regret_of_random():

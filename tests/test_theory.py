@@ -20,7 +20,7 @@ def test_lemma_4_1_holds_and_fails_for_radii_that_are_too_small(mdp):
     for check in CHECKS:
         sound, shrunk = results.final(check)
         assert (sound == 1).all()
-        assert shrunk.mean() < 0.5
+        assert (shrunk < 1).all()
     # Under optimism only mirror descent is left in I₁, and I₂ is the overestimate.
     assert (results.final("i2")[0] > 0).all()
 

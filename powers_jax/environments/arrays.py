@@ -105,6 +105,8 @@ def _rewards(
     _, states, actions = transitions.shape
     full = (states, actions, states) if layout == "SAS" else (actions, states, states)
     shape, index, values = _entries("rewards", rewards)
+    if shape == (states * actions, states) and _is_sparse(rewards) and actions > 1:
+        shape, index = full, [*np.divmod(index[0], full[1]), index[1]]
     by_stage = (len(weights), states, actions)
     if shape == full == by_stage and states > 1:
         raise InputError(

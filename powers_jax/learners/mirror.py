@@ -29,7 +29,7 @@ class MirrorDescent(Component):
     """Attributes:
     learning_rate: α; "theory" is √(log|A| / (H²K)), and "adahedge" adapts it in each state.
     schedule: An optax schedule: a function of the episode (from 0) that multiplies α.
-    optimizer: Replaces SGD on −Q: an optax transformation, a function from the learning rate to
+    optimizer: Replaces SGD, on the gradient V − Q: an optax transformation, a function from the learning rate to
         one (such as `optax.adam`), or that function's name.
     fixed_share: After each step, move this share of the policy to the uniform one.
     """
@@ -77,6 +77,12 @@ class MirrorDescent(Component):
     def descend(self, task: Task, state: MirrorState, q: Array) -> MirrorState:
         """Line 7: π ∝ π exp(αQ), which is SGD on the logits with gradient −Q."""
         mask = task.features.mask
+        if self.optimizer is not None:
+            # SGD is blind to a shift of Q, but a rule such as Adam would see only that all Q > 0.
+            q = q - (jax.nn.softmax(masked(mask, state.logits, -jnp.inf)) * q).sum(
+                -1, keepdims=True
+            )
+            q = masked(mask, q, 0)
         step, optimizer = self._transformation(task).update(-q, state.optimizer, state.logits)
         logits = masked(mask, state.logits + step, -jnp.inf)
         # Raw sums of Q grow with k, and float32 would lose the differences between them.

@@ -1,0 +1,226 @@
+"""Sweeps resume, share folders and survive accidents, with the numbers of an undisturbed one."""
+
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import SMALL_FILE, run, small_mdp
+
+import powers_jax as pj
+from powers_jax.simulation.runner import Runner
+from powers_jax.sweeps import engines
+
+LEARNERS = pj.grid(pj.Oppo, beta=[0.3, 1.0])
+LONG_FILE = SMALL_FILE.replace("40", "30000").replace("seeds = 6", "seeds = 500")
+
+
+def sweep(out=None, learners=LEARNERS, mdp=None, **options):
+    return run(mdp or small_mdp(), learners, out, **{"episodes": 40, "seeds": 6} | options)
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """For each slice of work: how many runs, and from which episode."""
+    slices, advance = [], Runner.advance
+
+    def counted(self, batch, segment, *rest):
+        slices.append((len(batch.seeds), segment.episodes if segment else 0))
+        return advance(self, batch, segment, *rest)
+
+    monkeypatch.setattr(Runner, "advance", counted)
+    return slices
+
+
+def test_more_seeds_and_settings_reuse_what_is_there(tmp_path, work):
+    sweep(tmp_path)
+    sweep(tmp_path)
+    more = [pj.Oppo(beta=2), *LEARNERS]
+    grown = sweep(tmp_path, more, seeds=10)
+    assert sweep(tmp_path, LEARNERS[1:], seeds=[9, 2]).final().tolist() == [
+        grown.final()[2, [9, 2]].tolist()
+    ]
+    assert work == [(12, 0), (18, 0)]
+    np.testing.assert_array_equal(grown.final(), sweep(None, more, seeds=10).final())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"episodes": 50}, "episodes was 40 and is now 50"),
+        ({"precision": "float64"}, "precision was 'float32' and is now 'float64'"),
+        ({"mdp": small_mdp(1)}, "mdp seed was 0 and is now 1"),
+        ({"adversary": pj.Switching()}, "rewards was fixed and is now switching"),
+        (
+            {"learners": pj.grid(pj.Oppo, beta=[0.3, 1.0], regularization=2)},
+            "regularization was 1.0 and is now 2.0",
+        ),
+    ],
+)
+def test_a_different_experiment_is_refused(tmp_path, change, message):
+    before = sweep(tmp_path).final()
+    with pytest.raises(pj.InputError, match=message):
+        sweep(tmp_path, **change)
+    np.testing.assert_array_equal(pj.load_results(tmp_path).final(), before)
+
+
+def test_changed_data_or_code_is_a_different_experiment(tmp_path):
+    def attempt(reward, level):
+        (tmp_path / "mdp.csv").write_text(f"s,a,next,p,r\n0,0,0,1,{reward}\n0,1,0,1,0\n")
+        adversary = pj.RewardFunction(function=lambda k, key: jnp.full((1, 1, 2), level))
+        mdp = pj.load_mdp(tmp_path / "mdp.csv", horizon=1, start=0)
+        sweep(tmp_path / "out", pj.Random(), mdp, adversary=adversary)
+
+    attempt(1, 0.5)
+    attempt("1.0", 0.5)
+    with pytest.raises(pj.InputError, match=r"has changed: .*mdp\.csv"):
+        attempt(2, 0.5)
+    with pytest.raises(pj.InputError, match="rewards function was"):
+        attempt(1, 0.6)
+
+
+def test_someone_elses_summary_is_not_overwritten(tmp_path):
+    (tmp_path / "summary.csv").write_text("mine")
+    with pytest.raises(pj.InputError, match="would be overwritten"):
+        sweep(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-2000] + b"?" + b[-1999:]]
+)
+def test_a_damaged_chunk_is_done_again(tmp_path, damage):
+    before = sweep(tmp_path).final()
+    (chunk,) = tmp_path.glob("chunks/*.npz")
+    chunk.write_bytes(damage(chunk.read_bytes()))
+    with pytest.warns(pj.Notice, match="damaged"):
+        assert not pj.load_results(tmp_path).done.any()
+    np.testing.assert_array_equal(sweep(tmp_path).final(), before)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    sweep(tmp_path)
+    path = tmp_path / "store.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 2}))
+    with pytest.raises(pj.InputError, match="format version 2"):
+        pj.load_results(tmp_path)
+
+
+def test_a_full_disk(tmp_path, powers, monkeypatch):
+    (file := tmp_path / "small.toml").write_text(SMALL_FILE)
+    kept = sweep(out := tmp_path / "out").final()
+    room = iter([True])
+
+    def sync(_):
+        if not next(room, False):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", sync)
+        result = powers("run", file, "--out", out)
+    assert result.exit_code == 1 and "No space left" in result.stderr
+    assert not list(out.rglob("*.tmp")) and pj.load_results(out).done.sum() == 12
+    assert powers("run", file, "--out", out).exit_code == 0
+    np.testing.assert_array_equal(pj.load_results(out).final()[:2], kept)
+
+
+def test_a_long_run_resumes_from_its_saved_state(tmp_path, work, monkeypatch):
+    monkeypatch.setattr(engines, "_SLICE_SECONDS", 0)
+    advance = Runner.advance
+
+    def interrupted(*arguments):
+        if len(work) == 9:
+            raise KeyboardInterrupt
+        return advance(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Runner, "advance", interrupted)
+        sweep(tmp_path, adversary=pj.AgainstHistory())
+    resumed = sweep(tmp_path, adversary=pj.AgainstHistory())
+    assert work[9] == (12, 9) and not list(tmp_path.glob("unfinished/*"))
+    assert resumed.to_pandas().equals(sweep(adversary=pj.AgainstHistory()).to_pandas())
+
+
+def start(file, out, **environment):
+    command = [sys.executable, "-m", "powers_jax", "run", file, "--out", out]
+    return subprocess.Popen(
+        command,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | environment,
+    )
+
+
+def test_sigkill_then_ctrl_c_then_two_processes_at_once(tmp_path):
+    (file := tmp_path / "long.toml").write_text(LONG_FILE)
+    out, done = tmp_path / "out", 0
+    for stop in (signal.SIGKILL, signal.SIGINT):
+        chunks, process = len(list(out.glob("chunks/*.npz"))), start(file, out)
+        while len(list(out.glob("chunks/*.npz"))) == chunks and process.poll() is None:
+            time.sleep(0.02)
+        process.send_signal(stop)
+        _, messages = process.communicate()
+        assert done < (done := pj.load_results(out).done.sum()) < 1500
+    assert process.returncode == 130 and "Traceback" not in messages
+    both = [start(file, out), start(file, out)]
+    assert [process.communicate() and process.returncode for process in both] == [0, 0]
+    pj.run(pj.load_experiment(file), tmp_path / "calm", progress=False)
+    assert (out / "summary.csv").read_text() == (tmp_path / "calm" / "summary.csv").read_text()
+
+
+def test_every_local_device_is_used():
+    script = """if True:
+        import powers_jax as pj
+        from powers_jax.simulation.runner import Runner
+        used, advance = set(), Runner.advance
+        def spy(*arguments):
+            segment = advance(*arguments)
+            used.update(segment.state[0].devices())
+            return segment
+        Runner.advance = spy
+        experiment = pj.Experiment(pj.random_mixture(3, 2, 3, 3), pj.Oppo(beta=1), episodes=40, seeds=400)
+        print(pj.run(experiment, progress=False).final().sum(), len(used))"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    total, devices = subprocess.check_output(
+        [sys.executable, "-c", script], env=environment
+    ).split()
+    assert (float(total), int(devices)) == (
+        sweep(None, pj.Oppo(beta=1), seeds=400).final().sum(),
+        3,
+    )
+
+
+def test_a_run_that_turns_nan_is_counted_and_named(tmp_path):
+    class Breaking(pj.Adversary):
+        def rewards(self, arena, memory, round):
+            unlucky = (round.episode == 7) & (jax.random.uniform(round.key) < 0.3)
+            return jnp.where(unlucky, jnp.nan, arena.rewards)
+
+    with pytest.warns(pj.Notice, match="turned NaN"):
+        results = sweep(tmp_path, adversary=[Breaking(), pj.Fixed()], seeds=12)
+    summary, failed = results.summary(), np.flatnonzero(results.failed[0])
+    assert 0 < len(failed) < 12 and summary.failed.tolist() == [len(failed)] * 2 + [0, 0]
+    assert summary.failed_seeds[0] == " ".join(map(str, failed))
+    assert summary.regret_mean.isna().tolist() == [True, True, False, False]
+    assert f"setting 0, seed {failed[0]}" in pj.report(tmp_path).read_text()
+
+
+def test_tables_and_datasets(tmp_path):
+    sweep(tmp_path, episodes=[10, 40], seeds=[5, 3], records=[1, 20])
+    results = pj.load_results(tmp_path)
+    table = results.to_pandas()
+    assert len(table) == 2 * 2 * (2 + 3)
+    last = table.query("episode == 40 and beta == 1 and seed == 3").regret.item()
+    assert last == results.final()[3, 1] == results.curves(3).loc[40, 3]
+    assert results.metadata["environments"][0].keys() >= {"device", "jax", "powers-jax"}
+    pytest.importorskip("xarray")
+    dataset = results.to_xarray()
+    assert dataset.regret.sel(setting=3, seed=3, episode=40) == last
+    assert dataset.beta.values.tolist() == [0.3, 1, 0.3, 1]
