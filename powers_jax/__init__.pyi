@@ -21,7 +21,7 @@ from .errors import InputError, Notice
 from .learners.base import Learner, Policy, TablePolicy
 from .learners.baselines import MdpE, Random
 from .learners.greedy import UcrlVtr, UcrlVtrPlus
-from .learners.powers import Oppo, Powers
+from .learners.powers import Oppo, Powers, Recommended
 from .learners.saving import load_policy, save_policy
 from .mdp.base import MDP
 from .mdp.factored import FactoredFeatures
@@ -72,6 +72,7 @@ __all__ = [
     "Policy",
     "Powers",
     "Random",
+    "Recommended",
     "Replay",
     "Results",
     "RewardFunction",

@@ -4,6 +4,7 @@ Everything heavy is imported inside the commands, so that help and usage errors 
 """
 
 import contextlib
+import importlib
 import json
 import sys
 import tomllib
@@ -23,6 +24,7 @@ _FOLDER = click.Path(file_okay=False, path_type=Path)
 _COUNT = click.IntRange(min=1)
 _RESUME = "Finished runs are kept, and the same command resumes."
 _MOST_ROWS = 30
+_STUDIES = ("paper", "variance", "robustness", "scaling", "theory", "recommended")
 
 
 @contextlib.contextmanager
@@ -204,4 +206,15 @@ def reproduce(out: Path, **options: Any) -> None:
     resources = _resources(**options)
     from powers_jax.studies.reproduction import reproduce
 
-    click.echo(reproduce(out, resources))
+    click.echo(reproduce(out, resources).publish(out, "regret"))
+
+
+@main.command()
+@click.argument("name", type=click.Choice(_STUDIES))
+@click.option("--out", type=_FOLDER, metavar="DIR", help="The folder for results [results/NAME].")
+@_resource_options
+def study(name: str, out: Path | None, **options: Any) -> None:
+    """Rerun one of the studies in docs/findings.md."""
+    resources, folder = _resources(**options), out or Path("results", name)
+    findings = importlib.import_module(f"powers_jax.studies.{name}").study(folder, resources)
+    click.echo(findings.publish(folder, name))

@@ -61,13 +61,16 @@ def width(ridge: Ridge, features: Array) -> Array:
 
 def distance(ridge: Ridge, theta: Array) -> Array:
     """‖Σ^{1/2} (θ − Σ⁻¹b)‖."""
-    miss = theta - ridge.theta
-    lower = jnp.broadcast_to(ridge.lower, (*miss.shape, miss.shape[-1]))
-    # Σ = L⁻¹ diag(e) L⁻ᵀ, so the row vector (θ − Σ⁻¹b)ᵀ L⁻¹ is what is needed.
-    solved = lax.linalg.triangular_solve(
-        lower, miss[..., None, :], lower=True, unit_diagonal=True, left_side=False
-    )
-    return jnp.sqrt((jnp.square(solved[..., 0, :]) * ridge.pivots).sum(-1))
+
+    # Σ = L⁻¹ diag(e) L⁻ᵀ, so this solves xL = θ − Σ⁻¹b, by substitution. XLA's batched
+    # triangular solve can deadlock when two threads call it at once.
+    def eliminate(x: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        entries, unit = row
+        return x - (x * unit).sum(-1, keepdims=True) * (entries - unit), None
+
+    rows = (jnp.moveaxis(ridge.lower, -2, 0), jnp.eye(theta.shape[-1]))
+    solved, _ = lax.scan(eliminate, theta - ridge.theta, rows, reverse=True)
+    return jnp.sqrt((jnp.square(solved) * ridge.pivots).sum(-1))
 
 
 def observe(ridge: Ridge, features: Array, target: Array, variance: ArrayLike = 1.0) -> Ridge:

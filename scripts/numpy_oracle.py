@@ -31,6 +31,7 @@ class Oracle:
         self.allowed = np.broadcast_to(self.mask, (self.horizon, states, actions))
         self.uniform = self.allowed / self.allowed.sum(-1, keepdims=True)
         self.policy = self.uniform.copy()  # 1
+        self.log_policy = np.where(self.allowed, 0.0, -np.inf)
         self.sigma_hat = np.tile(self.regularization * np.eye(dim), (self.horizon, 1, 1))  # 3
         self.b_hat = np.zeros((self.horizon, dim))
         self.sigma_tilde, self.b_tilde = self.sigma_hat.copy(), self.b_hat.copy()
@@ -87,9 +88,12 @@ class Oracle:
             plan = np.where(self.allowed, self._evaluate(self.mean_rewards)[0], -1)
             weights = 1.0 * (plan >= plan.max(-1, keepdims=True) - 1e-13)
         else:
-            weights = self.policy * np.exp(self.learning_rate * q)  # 7
+            self.log_policy += self.learning_rate * q  # 7, in logarithms so that α may be huge
+            weights = np.exp(self.log_policy - self.log_policy.max(-1, keepdims=True))
         policy = weights / weights.sum(-1, keepdims=True)
         self.policy = (1 - self.fixed_share) * policy + self.fixed_share * self.uniform
+        if self.fixed_share:
+            self.log_policy = np.log(self.policy, where=self.allowed, out=self.log_policy)
         return q
 
 

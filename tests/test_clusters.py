@@ -34,7 +34,7 @@ class Flipping(pj.Adversary):
 def file(tmp_path):
     """Workers cannot import its adversary, so the code has to travel."""
     (tmp_path / "plugin.py").write_text(PLUGIN)
-    text = SMALL_FILE.replace("40", "20000").replace("seeds = 6", "seeds = 400")
+    text = SMALL_FILE.replace("40", "8000").replace("seeds = 6", "seeds = 400")
     (tmp_path / "long.toml").write_text(
         text + '[rewards]\nkind = "plugin.py:Flipping"\nstrength = 0.5'
     )
@@ -100,7 +100,7 @@ def test_a_job_array_resumes_after_preemption(file, tmp_path, monkeypatch):
     watcher = once(lambda: list(out.glob("chunks/*.npz")), lambda: jobs[0]._interrupt())
     pj.run(pj.load_experiment(file), out, scheduler=pj.Slurm(2, executor="local"), progress=False)
     watcher.join()
-    assert len(jobs) == 2 and "requeu" in jobs[0].stdout().lower()
+    assert len(jobs) == 2 and jobs[0].stdout().count("Starting with") == 2
     assert same_as_local(file, out)
 
 

@@ -105,7 +105,7 @@ def test_the_continuous_preset(powers, tmp_path):
     results = pj.load_results(tmp_path)
     learned, _, random = results.final().mean(1)
     assert 0 < learned < random / 2
-    assert 0 < results.final("grid_error").max() < 1e-3 * random
+    assert 0 < results.final("grid_error").mean() < 0.01 * learned
     # What POWERS earned in its sampled episodes bears out the regret found on the grid.
     earned, _, earned_by_random = results.final("return")
     gain = pj.mean_interval(

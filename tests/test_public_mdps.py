@@ -6,7 +6,7 @@ from helpers import run
 
 import powers_jax as pj
 
-LEARNER = pj.Powers(beta_hat=0.1, beta_tilde=0, beta_bar=0, regularization=0.01, share_stages=True)
+LEARNER = pj.Powers(beta_hat=0.1, beta_tilde=0, beta_bar=0, regularization=0.03, share_stages=True)
 
 
 def regret_share(mdp, episodes, learner=LEARNER):

@@ -19,7 +19,7 @@ from powers_jax.simulation.runner import Runner
 from powers_jax.sweeps import engines
 
 LEARNERS = pj.grid(pj.Oppo, beta=[0.3, 1.0])
-LONG_FILE = SMALL_FILE.replace("40", "30000").replace("seeds = 6", "seeds = 500")
+LONG_FILE = SMALL_FILE.replace("40", "15000").replace("seeds = 6", "seeds = 500")
 
 
 def sweep(out=None, learners=LEARNERS, mdp=None, **options):
@@ -185,7 +185,8 @@ def test_every_local_device_is_used():
             used.update(segment.state[0].devices())
             return segment
         Runner.advance = spy
-        experiment = pj.Experiment(pj.random_mixture(3, 2, 3, 3), pj.Oppo(beta=1), episodes=40, seeds=400)
+        mdp = pj.random_mixture(3, 2, 3, 3)
+        experiment = pj.Experiment(mdp, pj.Oppo(beta=1), episodes=40, seeds=400)
         print(pj.run(experiment, progress=False).final().sum(), len(used))"""
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     total, devices = subprocess.check_output(

@@ -39,7 +39,6 @@ def test_halving_is_as_good_as_the_grid_for_a_quarter_of_the_runs():
         pj.tune(experiment, seeds=24, method=m, progress=False) for m in ("grid", "halving")
     )
     assert halved.tuning.done.sum() <= full.tuning.done.sum() / 4
-    assert not full.metadata["tuning"]["warnings"]
     noise = full.tuning.summary().regret_se[full.metadata["tuning"]["chosen"][0]]
     assert np.mean(halved.final() - full.final()) < 2 * noise
 

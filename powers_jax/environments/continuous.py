@@ -68,7 +68,7 @@ def continuous(
     oracle: Literal["quadrature", "monte_carlo"] = "quadrature",
     nodes: Count = 16,
     oracle_seed: Seed = 0,
-    grid: Count = 64,
+    grid: Count = 128,
 ) -> FactoredMDP:
     """Steer along [0, 1], from the middle, towards the right end where the reward is highest.
 

@@ -29,8 +29,8 @@ class MirrorDescent(Component):
     """Attributes:
     learning_rate: α; "theory" is √(log|A| / (H²K)), and "adahedge" adapts it in each state.
     schedule: An optax schedule: a function of the episode (from 0) that multiplies α.
-    optimizer: Replaces SGD, on the gradient V − Q: an optax transformation, a function from the learning rate to
-        one (such as `optax.adam`), or that function's name.
+    optimizer: Replaces SGD, on the gradient V − Q: an optax transformation, a function from the
+        learning rate to one (such as `optax.adam`), or that function's name.
     fixed_share: After each step, move this share of the policy to the uniform one.
     """
 

@@ -9,6 +9,7 @@ from powers_jax.learners.base import Learner, Policy, lazy_features, proportiona
 from powers_jax.learners.estimators import Estimator, PlainEstimator, WeightedEstimator
 from powers_jax.learners.mirror import MirrorDescent
 from powers_jax.learners.optimism import Info, OptimisticState, optimistic_values, table_targets
+from powers_jax.learners.scaled import LearningRate, PositiveOrTheory, Radius
 from powers_jax.mdp.kernel import under
 from powers_jax.mdp.task import Episode, Task
 
@@ -75,6 +76,20 @@ class Powers(PolicyOptimization, WeightedEstimator):
     It takes the radii `beta_hat`, `beta_tilde` and `beta_bar` (the paper's schedules by default),
     `regularization` (λ) and `learning_rate` (α). docs/learners.md lists the other options.
     """
+
+
+class Recommended(Powers):
+    """POWERS with one set of hyperparameters chosen across problems, for use without tuning.
+
+    docs/findings.md has how it was chosen and how far it falls behind tuning. It has no guarantee.
+    """
+
+    beta_hat: Radius = 0.3
+    beta_tilde: Radius = 0.1
+    beta_bar: Radius = 0.1
+    variance_floor: PositiveOrTheory = 1.0
+    regularization: PositiveOrTheory = 1.0
+    learning_rate: LearningRate = 1.0
 
 
 class Oppo(PolicyOptimization, PlainEstimator):

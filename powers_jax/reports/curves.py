@@ -30,11 +30,19 @@ def _representative(view: View, rows: list[int]) -> list[int]:
 
 
 def draw_curves(
-    ax: Axes, view: View, named: Sequence[tuple[int, str]], metric: str, log: bool = False
+    ax: Axes,
+    view: View,
+    named: Sequence[tuple[int, str]],
+    metric: str,
+    log: bool = False,
+    *,
+    by_label: bool = True,
 ) -> list[Any]:
-    """Means with 95% bands. Returns the legend's entries."""
+    """Means with 95% bands. Returns the legend's entries. Labels keep their colour if they can."""
     rows = [row for row, _ in named]
-    one_each = len(view.by_label(rows)) == len(rows) and len(view.labels) <= MOST_CURVES
+    one_each = (
+        by_label and len(view.by_label(rows)) == len(rows) and len(view.labels) <= MOST_CURVES
+    )
     entries = []
     for number, (row, name) in enumerate(named):
         curves = view.results.curves(row, metric)

@@ -8,14 +8,30 @@ from typing import Any
 import jax
 import jax.extend
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from powers_jax.simulation.fusion import as_one_kernel, compiler_options, fits_one_kernel
+from powers_jax.simulation.jaxprs import primitives
 from powers_jax.simulation.lanes import run_in_lanes
 from powers_jax.simulation.layouts import Layout
 from powers_jax.simulation.tracing import Traces
 
-_CACHE_LOCK = threading.Lock()
+_CACHE_LOCK, _LAPACK_LOCK = threading.Lock(), threading.Lock()
+_LAPACK = frozenset(
+    """cholesky custom_linear_solve eig eigh geqp3 geqrf hessenberg householder_product lu qr schur
+    svd triangular_solve tridiagonal tridiagonal_solve""".split()
+)
+
+
+def _one_at_a_time(program: Callable[..., Any]) -> Callable[..., Any]:
+    """Batched LAPACK calls wait on XLA's thread pool from inside it, so two can deadlock."""
+
+    def locked(*arguments: Any) -> Any:
+        with _LAPACK_LOCK:
+            return jax.block_until_ready(program(*arguments))
+
+    return locked
 
 
 class Program:
@@ -57,12 +73,14 @@ class Program:
         """`start` and `advance` for the device that `runs` are on."""
         with self._lock:
             if device not in self._compiled:
-                start = jax.jit(self.start, keep_unused=True).lower(runs).compile()
-                index = jax.device_put(jnp.int32(0), device)
-                self._compiled[device] = (
-                    start,
-                    self._compile(device, runs, start(runs), index, index),
+                used = {*primitives(self.traces.begin), *primitives(self.traces.play)}
+                guard = (
+                    _one_at_a_time if device.platform == "cpu" and used & _LAPACK else lambda f: f
                 )
+                start = guard(jax.jit(self.start, keep_unused=True).lower(runs).compile())
+                index = jax.device_put(np.int32(0), device)
+                advance = guard(self._compile(device, runs, start(runs), index, index))
+                self._compiled[device] = start, advance
             return self._compiled[device]
 
     def _compile(self, device: Any, *arguments: Any) -> Any:

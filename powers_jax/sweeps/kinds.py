@@ -19,13 +19,15 @@ from powers_jax.environments.toy_text import from_gymnasium
 from powers_jax.errors import InputError, unknown
 from powers_jax.learners.baselines import MdpE, Random
 from powers_jax.learners.greedy import UcrlVtr, UcrlVtrPlus
-from powers_jax.learners.powers import Oppo, Powers
+from powers_jax.learners.powers import Oppo, Powers, Recommended
 
 Kinds = Mapping[str, Callable[..., Any]]
 
 _FAMILIES = (hard_instance, authors_instance, random_mixture, river_swim, grid_world, continuous)
 MDPS: Kinds = {f.__name__: f for f in _FAMILIES} | {"file": load_mdp, "gymnasium": from_gymnasium}
-LEARNERS: Kinds = {cls.kind: cls for cls in (Powers, Oppo, UcrlVtr, UcrlVtrPlus, MdpE, Random)}
+LEARNERS: Kinds = {
+    cls.kind: cls for cls in (Powers, Recommended, Oppo, UcrlVtr, UcrlVtrPlus, MdpE, Random)
+}
 ADVERSARIES: Kinds = {"file": oblivious.Replay} | {
     cls.kind: cls
     for cls in (

@@ -22,7 +22,8 @@ FIRST_TUNING_SEED = 2**31
 _FIRST_SHARE, _FACTOR = 12, 3
 
 
-def _rounds(seeds: int, method: Method) -> Iterator[int]:
+def rounds(seeds: int, method: Method) -> Iterator[int]:
+    """How many seeds the surviving settings have met after each round."""
     count = max(1, seeds // _FIRST_SHARE)
     while method == "halving" and count < seeds:
         yield count
@@ -44,10 +45,11 @@ def _choose(
     """The best setting of each contest, and the number of runs that it took to find them."""
     alive, claim = _contests(sweep), claim_for(store, manifest)
     wanted = np.zeros((len(sweep.settings), len(sweep.seeds)), bool)
-    for seeds in _rounds(len(sweep.seeds), sweep.tuning.method):
+    for seeds in rounds(len(sweep.seeds), sweep.tuning.method):
         for rows in alive:
             wanted[rows, :seeds] |= len(rows) > 1
-        complete(sweep, manifest, store, resources, wanted, claim)
+        titled = sweep._replace(name=f"{sweep.name} on {seeds} seeds")
+        complete(titled, manifest, store, resources, wanted, claim)
         if wanted.any():
             regret, _ = mean_and_error(Results(store, manifest).final(), wanted)
             # NaN sorts last, so a setting with a failed run is not chosen over a sound one.

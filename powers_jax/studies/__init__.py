@@ -1,0 +1,1 @@
+"""The paper's experiment and the studies of docs/findings.md."""

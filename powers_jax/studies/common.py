@@ -1,0 +1,69 @@
+"""What the studies share."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from powers_jax.reports import style
+from powers_jax.reports.selection import View
+from powers_jax.reports.statistics import Interval
+from powers_jax.reports.tables import Table
+from powers_jax.sweeps.experiment_file import PRESETS, load_experiment
+from powers_jax.sweeps.running import run
+from powers_jax.sweeps.tuning import tune
+
+Resources = dict[str, Any]
+
+
+class Findings(NamedTuple):
+    figure: Figure
+    tables: dict[str, Table]
+    remarks: Sequence[str] = ()
+
+    def publish(self, folder: Path, name: str) -> str:
+        """Write the figure and the tables, and return what to print."""
+        style.save(self.figure, folder, name)
+        for title, table in self.tables.items():
+            table.save(folder, title)
+        closing = [
+            *self.remarks,
+            f"Intervals are 95% over seeds. The figure is {folder / name}.png",
+        ]
+        return "\n\n".join([*(table.text() for table in self.tables.values()), "\n".join(closing)])
+
+
+def tuned(preset: str, out: Path, resources: Resources) -> View:
+    return View(tune(load_experiment(PRESETS / f"{preset}.toml"), out, **resources))
+
+
+def swept(preset: str, out: Path, resources: Resources) -> View:
+    return View(run(load_experiment(PRESETS / f"{preset}.toml"), out, **resources))
+
+
+def contests(view: View) -> list[tuple[dict[str, Any], dict[str, int]]]:
+    """For each problem, its columns and the setting of each label."""
+    return [
+        (view.rows[rows[0]], {view.rows[r]["label"]: r for r in rows}) for rows in view.problems
+    ]
+
+
+def scaled(interval: Interval, factor: float) -> Interval:
+    return Interval(*(bound * factor for bound in interval))
+
+
+def grouped_bars(ax: Axes, groups: Sequence[str], series: dict[str, list[Interval]]) -> list[Any]:
+    """A row of bars for each group, with their intervals. Returns the legend's entries."""
+    height, entries = 0.8 / len(series), []
+    for number, (label, intervals) in enumerate(series.items()):
+        means, _, highs = np.array(intervals).T
+        places = np.arange(len(groups)) - 0.4 + (number + 0.5) * height
+        colour = style.line(number)["color"]
+        entries.append((ax.barh(places, means, height, xerr=highs - means, color=colour), label))
+    ax.set_yticks(range(len(groups)), groups)
+    ax.invert_yaxis()
+    ax.grid(False, axis="y")
+    return entries

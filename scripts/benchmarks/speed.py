@@ -1,0 +1,168 @@
+"""The cost of a step (one stage of one episode of one run), beside the baselines."""
+
+import importlib.util
+import os
+import re
+import tempfile
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import plain_port
+import powers_jax as pj
+from benchmarks import timing
+from benchmarks.timing import Rows, nanoseconds, seconds
+from numpy_oracle import Oracle, policy_value, roll_out
+from powers_jax.mdp.support import expand
+from powers_jax.simulation.batch import program_for
+from powers_jax.simulation.layouts import Layout
+from powers_jax.simulation.problem import Problem
+from powers_jax.simulation.runner import Batch, Recipe, Runner, numbers_of
+
+_RUNS = 19_200
+
+
+def _dense(mdp: Any) -> np.ndarray:
+    return expand(mdp.features.successors, mdp.features.vectors, len(mdp.initial))[0].swapaxes(2, 3)
+
+
+def _numpy_step(mdp: pj.LinearMixtureMDP, episodes: int = 100) -> float:
+    oracle, kernel = Oracle(_dense(mdp), mdp.horizon, timing.RADII), mdp.transitions()
+
+    def work() -> None:
+        for uniforms in np.random.default_rng(0).random((episodes, 2, mdp.horizon + 1)):
+            policy_value(kernel, mdp.initial, mdp.rewards, oracle.policy)
+            oracle.update(*roll_out(kernel, mdp.initial, oracle.policy, uniforms), mdp.rewards)
+
+    return seconds(work, 2) / (episodes * mdp.horizon)
+
+
+def _plain_step(mdp: Any, episodes: int) -> tuple[float, float]:
+    arrays = (_dense(mdp), mdp.transitions(), mdp.rewards, mdp.initial, mdp.optimal_value)
+    problem, keys = jax.tree.map(jnp.float32, arrays), jax.random.split(jax.random.key(0), 256)
+
+    def work() -> None:
+        plain_port.regrets(keys, problem, timing.RADII, episodes).block_until_ready()
+
+    cold, warm = seconds(work), seconds(work, 2)
+    return warm / (256 * episodes * mdp.horizon), max(cold - warm, 0)
+
+
+def paper() -> Rows:
+    mdp, steps = pj.hard_instance(), _RUNS * 1000 * 20
+    plain, plain_compile = _plain_step(mdp, 40)
+
+    def row(name: str, step: float, fixed: float = 0) -> dict[str, str]:
+        return {
+            "implementation": name,
+            "ns a step": nanoseconds(step),
+            "times the plain port": f"{plain / step:.3g}",
+            "start-up, apart": f"{fixed:.1f} s" if fixed else "",
+        }
+
+    yield row("NumPy oracle", _numpy_step(mdp))
+    yield row("plain JAX port, 256 runs", plain, plain_compile)
+    start, whole = timing.powers_run(1, episodes=1).seconds, timing.powers_run(_RUNS).seconds
+    yield row(f"`powers run`, {_RUNS:,} runs, start to exit", whole / steps)
+    yield row("the same, less imports and compilation", (whole - start) / steps, start)
+    yield row("Python API", *timing.step_seconds(mdp, _RUNS // 4, 1000))
+    if jax.default_backend() == "cpu" and hasattr(os, "sched_setaffinity"):
+        start, whole = (
+            timing.powers_run(*size, True).seconds for size in ((1, 1), (_RUNS // 2, 1000))
+        )
+        yield row("`powers run` on one core, less start-up", 2 * (whole - start) / steps, start)
+
+
+def _matrix_rate() -> float:
+    matrix, product = jnp.ones((2048, 2048)), jax.jit(lambda m: jnp.dot(m, m, precision="highest"))
+    return 2 * 2048**3 / seconds(lambda: product(matrix).block_until_ready(), 6)
+
+
+def _flops(mdp: Any, episodes: int) -> float:
+    """The multiplications and additions that a step needs: φ_V, Q, regret and two updates."""
+    states, actions = mdp.reward_table.shape[1:]
+    if isinstance(mdp, pj.FactoredMDP):  # The lazy policy evaluates K/2 stored episodes twice.
+        rows, dim = states + mdp.features.nodes + episodes, mdp.dim
+        return rows * actions * (dim**2 + 5 * dim) + 4 * states * actions * dim + 8 * dim**2
+    dim, successors = mdp.features.block_dim, mdp.kernel.probabilities.shape[-1]
+    integration = dim if mdp.support else 2 * successors * dim
+    return states * actions * (integration + dim**2 + 4 * dim + 2 * successors) + 8 * dim**2
+
+
+def general() -> Rows:
+    rate = _matrix_rate()
+    problems: list[tuple[str, Any, int, int, int]] = [
+        (
+            "dense mixture (S 50, A 10, d 16, H 20)",
+            pj.random_mixture(50, 10, 16, 20, concentration=1),
+            256,
+            100,
+            8,
+        ),
+        (
+            "wide mixture (S 20, A 4, d 128, H 10)",
+            pj.random_mixture(20, 4, 128, 10, concentration=1),
+            32,
+            200,
+            3,
+        ),
+        ("continuous, K 300", pj.continuous(), 64, 300, 0),
+    ]
+    if importlib.util.find_spec("gymnasium"):
+        problems.append(("FrozenLake, H 100", pj.from_gymnasium("FrozenLake-v1", 100), 64, 1000, 0))
+    for name, mdp, runs, episodes, plain_episodes in problems:
+        step, compiling = timing.step_seconds(mdp, runs, episodes)
+        plain = _plain_step(mdp, plain_episodes)[0] if plain_episodes else None
+        yield {
+            "problem": name,
+            "ns a step": nanoseconds(step),
+            "times the plain port": f"{plain / step:.1f}" if plain else "",
+            f"share of {rate / 1e9:.0f} GFLOP/s": f"{_flops(mdp, episodes) / step / rate:.1%}",
+            "compilation": f"{compiling:.1f} s",
+        }
+
+
+def latency() -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        times = {
+            "`powers --help`": min(timing.command("--help").seconds for _ in range(3)),
+            "`powers run`, 20 seeds": min(timing.powers_run(20).seconds for _ in range(3)),
+            "`powers reproduce`": timing.command("reproduce", "--out", f"{folder}/a").seconds,
+            "`powers run continuous`": timing.command(
+                "run", "continuous", "--out", f"{folder}/b"
+            ).seconds,
+        }
+    yield from ({"command": name, "start to exit": f"{took:.2f} s"} for name, took in times.items())
+
+
+def _launches(bodies: dict[str, str], name: str) -> int:
+    """The kernels of one computation of optimised HLO, a loop's as often as it runs."""
+    count = len(
+        re.findall(
+            r" (?:fusion|custom-call|dot|reduce|reduce-window|gather|scatter|copy)\(", bodies[name]
+        )
+    )
+    for line in bodies[name].splitlines():
+        if called := re.search(r" while\(.*body=%([\w.-]+)| call\(.*to_apply=%([\w.-]+)", line):
+            trips = re.search(r'known_trip_count":\{"n":"(\d+)', line)
+            count += int(trips[1] if trips else 1) * _launches(bodies, called[1] or called[2])
+    return count
+
+
+def kernels() -> Rows:
+    """In the layout that accelerators use, as this back end compiles it."""
+    layout, device = Layout(256, lanes=False), jax.local_devices()[0]
+    batch, counts = Batch(np.arange(1), np.array([numbers_of(timing.POWERS)], float), layout), []
+    for horizon in (20, 40):
+        problem = Problem(pj.hard_instance(horizon=horizon), pj.Fixed(), 1)
+        runner = Runner(Recipe(problem, timing.POWERS, (1,)))
+        runs = jax.device_put(runner.inputs(batch), device)
+        text = program_for(runner.traces, layout).compiled(runs, device)[1].as_text()
+        bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) .*\{\n((?:  .*\n)*)", text, re.M))
+        counts.append(_launches(bodies, re.findall(r"^ENTRY %([\w.-]+)", text, re.M)[0]))
+    yield {
+        "kernels in an episode at H = 20": counts[0],
+        "more for each stage": round((counts[1] - counts[0]) / 20),
+    }

@@ -1,0 +1,84 @@
+"""Clocks, child processes and the experiment that most sections time."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import powers_jax as pj
+
+Rows = Iterator[dict[str, Any]]
+RADII = (0.45, 0.1, 0.1)
+POWERS = pj.Powers(beta_hat=RADII[0], beta_tilde=RADII[1], beta_bar=RADII[2])
+
+# On Linux getrusage would count the parent's memory too.
+_REPORT_PEAK = """
+import atexit, pathlib, re, resource
+status = pathlib.Path("/proc/self/status")
+atexit.register(lambda: print(
+    1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]) if status.exists()
+    else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+))
+"""
+
+
+class Child(NamedTuple):
+    seconds: float
+    peak: int  # bytes of host memory
+    lines: list[str]
+
+
+def seconds(act: Callable[[], Any], repeats: int = 1) -> float:
+    """The least of some tries."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        act()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def child(code: str, one_core: bool = False) -> Child:
+    pin = "import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})\n" * one_core
+    began = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", pin + _REPORT_PEAK + code], capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    *lines, peak = done.stdout.splitlines()
+    return Child(time.perf_counter() - began, int(peak), lines)
+
+
+def command(*words: Any, one_core: bool = False) -> Child:
+    return child(f"from powers_jax.cli import main; main({list(map(str, words))})", one_core)
+
+
+def powers_run(runs: int, episodes: int = 1000, one_core: bool = False) -> Child:
+    """`powers run` on the paper's instance with default settings, from start to exit."""
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder, "paper.toml")).write_text(
+            f"episodes = {episodes}\nseeds = {runs}\n[mdp]\nkind = 'hard_instance'\n"
+            "[[learners]]\nkind = 'powers'\n"
+            "beta_hat = {}\nbeta_tilde = {}\nbeta_bar = {}\n".format(*RADII)
+        )
+        return command("run", file, "--out", Path(folder, "out"), one_core=one_core)
+
+
+def sweep(mdp: pj.MDP, runs: int, episodes: int, **options: Any) -> Callable[[], Any]:
+    experiment = pj.Experiment(mdp, POWERS, episodes=episodes, seeds=runs, **options)
+    return lambda: pj.run(experiment, progress=False)
+
+
+def step_seconds(mdp: pj.MDP, runs: int, episodes: int, **options: Any) -> tuple[float, float]:
+    """A step through the Python API once compiled, and the time to trace and compile."""
+    work = sweep(mdp, runs, episodes, **options)
+    cold, warm = seconds(work), seconds(work, 2)
+    return warm / (runs * episodes * mdp.horizon), max(cold - warm, 0)
+
+
+def nanoseconds(step: float) -> str:
+    return f"{float(f'{step * 1e9:.3g}'):,.0f}"

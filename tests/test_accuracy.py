@@ -1,0 +1,63 @@
+"""float32, and settings at the ends of their ranges. scripts/benchmark goes to larger K."""
+
+import numpy as np
+import pytest
+from helpers import RADII, dense_features, run, small_mdp, uniforms_of
+
+import powers_jax as pj
+from benchmarks.accuracy import errors
+from numpy_oracle import Oracle, policy_value, roll_out
+
+
+def test_float32_follows_float64():
+    width, q = errors(pj.hard_instance(), pj.Powers(**RADII), 10_000)
+    assert 0 < width < 0.01 and 0 < q < 0.001
+
+
+@pytest.mark.quick
+def test_the_regret_sum_does_not_drift():
+    mdp = small_mdp()
+    with pytest.warns(pj.Notice, match="float32 was checked up to"):
+        regret = run(mdp, pj.Random(), episodes=10**6, seeds=1).final()
+    assert regret == pytest.approx(10**6 * (mdp.optimal_value - mdp.uniform_value), rel=1e-6)
+
+
+def test_extreme_settings():
+    mdp, ends = small_mdp(concentration=1), [0, 1e6]
+    learners = pj.grid(
+        pj.Powers,
+        beta_hat=[*ends, 0.4],
+        beta_tilde=ends,
+        beta_bar=ends,
+        learning_rate=[*ends, 1],
+        regularization=[1e-6, 1],
+    )
+    results = run(mdp, learners, episodes=30, seeds=1)
+    assert np.isfinite(results.final()).all()
+    kernel, draws = mdp.transitions(), [uniforms_of(0, k, 3) for k in range(30)]
+    for (_, setting), regret in zip(
+        results.settings().iterrows(), results.final()[:, 0], strict=True
+    ):
+        radii = (setting.beta_hat, setting.beta_tilde, setting.beta_bar)
+        oracle, value = (
+            Oracle(dense_features(mdp), 3, radii, setting.regularization, setting.learning_rate),
+            0,
+        )
+        for uniforms in draws:
+            value += policy_value(kernel, mdp.initial, mdp.rewards, oracle.policy)
+            oracle.update(*roll_out(kernel, mdp.initial, oracle.policy, uniforms), mdp.rewards)
+        assert regret == pytest.approx(30 * mdp.optimal_value - value, rel=1e-3), dict(setting)
+
+
+def test_degenerate_problems():
+    bandit, zero = (
+        pj.random_mixture(2, 2, 2, 1),
+        pj.LinearMixtureMDP(small_mdp().features, small_mdp().theta, np.zeros((3, 2)), 0),
+    )
+    learners = pj.grid(pj.Powers, **RADII, learning_rate=[1, "theory"])
+    regret = run(
+        [bandit, pj.random_mixture(2, 1, 1, 2), zero], learners, episodes=30, seeds=2
+    ).final()
+    gap = np.ptp(bandit.rewards[0, 0])  # With H = 1, POWERS is Hedge.
+    assert regret[0] == pytest.approx(np.sum(gap / (1 + np.exp(gap * np.arange(30)))), rel=1e-5)
+    assert (regret[2:] == 0).all()
