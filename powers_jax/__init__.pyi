@@ -13,7 +13,7 @@ from .components import static
 from .environments.arrays import kernel_mixture, tabular_mdp
 from .environments.classic import grid_world, river_swim
 from .environments.continuous import continuous
-from .environments.hard import authors_instance, hard_instance
+from .environments.hard import authors_instance, hard_instance, uneven_noise
 from .environments.loading import load_mdp, load_rewards
 from .environments.mixtures import random_mixture
 from .environments.toy_text import from_gymnasium
@@ -113,5 +113,6 @@ __all__ = [
     "tabular_mdp",
     "train",
     "tune",
+    "uneven_noise",
     "use_precision",
 ]

@@ -13,7 +13,7 @@ class InputError(ValueError):
 
 
 class JobsFailed(RuntimeError):
-    """Some jobs on a cluster ended without finishing their share."""
+    """A cluster did not finish the work that it was given."""
 
 
 class Notice(UserWarning):

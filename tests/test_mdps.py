@@ -31,11 +31,16 @@ def test_the_hard_instance_follows_the_appendix():
 
 
 def test_features_beyond_the_norm_bound_get_a_notice_and_sound_ones_none(recwarn):
-    pj.hard_instance(), small_mdp(), pj.river_swim(), pj.continuous()
+    pj.hard_instance(), pj.uneven_noise(), small_mdp(), pj.river_swim(), pj.continuous()
     assert not recwarn.list
     with pytest.warns(pj.Notice, match="norm of phi_V"):
         authors = pj.authors_instance()
     assert len(np.unique(dense_features(authors)[0], axis=0)) == 9
+
+
+def test_uneven_noise():
+    goal = pj.uneven_noise(3, quiet=0.1).transitions()[0, :2, :, 2]
+    np.testing.assert_allclose(goal, [[0.4, 0.5, 0.5, 0.6], [0.8, 0.9, 0.9, 1]])
 
 
 def test_river_swim_and_the_grid_world():

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -225,3 +226,14 @@ def test_tables_and_datasets(tmp_path):
     dataset = results.to_xarray()
     assert dataset.regret.sel(setting=3, seed=3, episode=40) == last
     assert dataset.beta.values.tolist() == [0.3, 1, 0.3, 1]
+
+
+@pytest.mark.parametrize(
+    ("terminal", "shape"),
+    [(True, r"100%\|.*\| .* left"), (False, r"^experiment: 100%, .* left\n$")],
+)
+def test_progress_is_a_bar_in_terminals_and_lines_in_logs(terminal, shape, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    pj.run(pj.Experiment(small_mdp(), LEARNERS, episodes=40, seeds=6))
+    assert re.search(shape, capsys.readouterr().err)

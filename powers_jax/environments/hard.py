@@ -1,4 +1,4 @@
-"""The hard instance of the paper's lower bound and experiment (appendix A.2)."""
+"""The hard instance of the paper's lower bound and experiment (appendix A.2), and its variants."""
 
 import math
 from typing import Annotated, Literal
@@ -19,6 +19,11 @@ from powers_jax.environments.family import family
 from powers_jax.errors import InputError
 from powers_jax.mdp.features import MixtureFeatures
 from powers_jax.mdp.finite import LinearMixtureMDP
+
+
+def _corners(length: int) -> np.ndarray:
+    """[2^length, length]: the actions {−1, 1}^length."""
+    return 2.0 * (np.arange(2**length)[:, None] >> np.arange(length)[::-1] & 1) - 1
 
 
 def _chain(
@@ -91,9 +96,8 @@ def hard_instance(
     stretch = 1 + length * gap
     theta = np.full((horizon, dim), math.sqrt(stretch))
     theta[:, 1:] *= math.sqrt(gap) * pattern
-    actions = 2.0 * (np.arange(2**length)[:, None] >> np.arange(length)[::-1] & 1) - 1
     scales = math.sqrt(1 / stretch), math.sqrt(gap / stretch)
-    return _chain(actions, base, scales, theta, "hard_instance")
+    return _chain(_corners(length), base, scales, theta, "hard_instance")
 
 
 def authors_instance() -> LinearMixtureMDP:
@@ -105,3 +109,27 @@ def authors_instance() -> LinearMixtureMDP:
     actions = np.array([[2.0 * int(digit) - 1 for digit in word] for word in digits])
     theta = np.tile([1, 0.01, 0.01, 0.01, 0.01], (20, 1))
     return _chain(actions, 0.05, (1, 1), theta, "authors_instance")
+
+
+@family
+def uneven_noise(
+    dim: Annotated[int, Field(ge=2, le=16)] = 5,
+    *,
+    quiet: Annotated[float, Field(gt=0, le=0.5)] = 0.02,
+) -> LinearMixtureMDP:
+    """One step of the hard instance, from a noisy or a quiet state that share μ.
+
+    The goal is reached with probability ½ + ⟨μ, a⟩ from the first and 1 − `quiet` + ⟨μ, a⟩ from
+    the second, where the best action makes it certain. Quiet episodes tell far more about μ.
+    """
+    actions, gap = _corners(dim - 1), quiet / (dim - 1)
+    features = np.zeros((4, len(actions), 4, dim))  # Noisy, quiet, the goal and a dead end.
+    features[:2, :, 2:, 0] = np.array([[0.5, 0.5], [1 - quiet, quiet]])[:, None]
+    features[:2, :, 2:, 1:] = math.sqrt(gap) * actions[:, None] * np.array([[1], [-1]])
+    features[2, :, 2, 0] = features[3, :, 3, 0] = 1
+    stretch = math.sqrt(1 + quiet)
+    theta = np.tile(stretch * np.sqrt([1] + [gap] * (dim - 1)), (2, 1))
+    rewards = np.repeat(np.eye(4)[2, :, None], len(actions), 1)
+    return LinearMixtureMDP(
+        features / stretch, theta, rewards, [0.5, 0.5, 0, 0], name="uneven_noise"
+    )

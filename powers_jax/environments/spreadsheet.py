@@ -12,6 +12,7 @@ import numpy as np
 from powers_jax.errors import InputError
 
 _HEADER_LINES = 100
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?")
 
@@ -25,7 +26,7 @@ class Sheet(NamedTuple):
 
 def _clean(cell: str) -> str:
     """Without padding, or the quoting by which spreadsheets keep a cell as text."""
-    cell = cell.strip()
+    cell = cell.strip() if cell.isascii() else cell.translate(_FULL_WIDTH).strip()
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
     return cell[1:].removesuffix("'") if cell.startswith("'") else cell
@@ -73,7 +74,7 @@ def read_sheet(text: str, names: Mapping[str, Sequence[str]], required: Sequence
     for line, row in _rows(text, delimiter):
         if line <= -before or not any(row) or row == header:
             continue
-        if row[0].startswith("#") and not all(row[p : p + 1] for p in places.values()):
+        if row[0].startswith(("#", "```")) and not all(row[p : p + 1] for p in places.values()):
             continue
         if any(row[width:]):
             hint = "; quote decimal commas, or use semicolons" if delimiter == "," else ""

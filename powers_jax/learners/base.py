@@ -14,6 +14,8 @@ from powers_jax.mdp.task import Episode, Task
 
 
 class Policy(Protocol):
+    """Action probabilities for every stage and state."""
+
     @property
     def table(self) -> Array:
         """[H, S, A]: π_h(a|s) on the rows of the task's table."""

@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -171,6 +172,8 @@ class WeightedEstimator(Estimator):
 
 def _visited_features(task: Task, episode: Episode, values: Array) -> Array:
     """[H, d]: φ_V(s_h, a_h)."""
+    chex.assert_shape(episode.actions, (task.horizon,))
+    chex.assert_shape(values, task.shape[:2])
     stages = jnp.arange(task.horizon, dtype=jnp.int32)
     visit = jax.vmap(task.features.integrate_at)
     return visit(stages, values, episode.states[:-1], episode.actions)

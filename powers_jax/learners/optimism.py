@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import numpy as np
 from jax import Array
@@ -74,6 +75,7 @@ def optimistic_values(
     task: Task, hat: Ridge, radius: Array, rewards: Array, collapse: Collapse
 ) -> Values:
     """Lines 11–14."""
+    chex.assert_shape(rewards, task.shape)
 
     def backup(stage: Array, ahead: Array) -> Array:
         phi = task.features.integrate(stage, ahead)

@@ -17,6 +17,8 @@ from powers_jax.mdp.kernel import Kernel
 
 
 class Episode(NamedTuple):
+    """A finished episode. `Task.episode` builds one from recorded data, and checks it."""
+
     states: Array  # [H + 1] state ids, or [H + 1, n] state vectors
     actions: Array  # [H]
     rewards: Array  # [H, S, A] in [0, 1], or the parameters of the task's reward function

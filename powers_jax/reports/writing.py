@@ -29,7 +29,7 @@ def _warnings(view: View) -> Iterator[str]:
     elif any(len(view.leaders(rows)) < len(rows) for rows in view.problems):
         yield (
             "The best settings were picked on the seeds that they are reported on, which flatters "
-            "them. `powers tune` reports on fresh seeds."
+            "them. The command powers tune reports on fresh seeds."
         )
 
 
@@ -57,7 +57,7 @@ def _add_grids(page: Page, view: View, folder: Path) -> None:
         if len(columns) > 1:
             figures["heat_maps"] = sensitivity.heat_map_figure(view, rows, columns)
         for name, figure in figures.items():
-            figure.suptitle(style.plain(heading, 50 * min(len(figure.axes), 2)), fontsize=10)
+            figure.suptitle(style.plain(heading, int(11 * figure.get_figwidth())), fontsize=10)
             page.image(style.save(figure, folder, f"{name}_{number}"), f"{name} of {heading}")
 
 

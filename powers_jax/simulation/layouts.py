@@ -14,6 +14,7 @@ from powers_jax.mdp.task import Task
 from powers_jax.simulation.tracing import Traces
 
 _ACCELERATOR_WIDTH = 2**14
+_SAVED_NUMBERS = 2 * 10**8  # In one batch's state, which has to be written out now and then.
 _COPIES = 5  # Of a run's state: given, returned, carried by the loop, and temporaries.
 
 
@@ -97,6 +98,7 @@ def choose_layout(traces: Traces, hardware: Hardware, runs: int, width: int | No
     if hardware.platform != "cpu":
         # Every scan step launches kernels, so the wider the better.
         share = 1 << (-(-runs // hardware.workers) - 1).bit_length()
-        return Layout(width or min(share, fits, _ACCELERATOR_WIDTH), lanes=False)
+        most = min(_ACCELERATOR_WIDTH, max(1, _SAVED_NUMBERS // numbers))
+        return Layout(width or min(share, fits, most), lanes=False)
     best = _best_on_cpu(_run(traces).world.task, numbers)
     return Layout(width or min(best.width, fits), best.lanes)

@@ -20,7 +20,7 @@ from powers_jax.simulation.draws import Draws, Purpose
 from powers_jax.simulation.episodes import Run, checked_rewards, checked_table
 from powers_jax.simulation.problem import Problem
 
-# The range in which scripts/accuracy compares float32 with float64.
+# The range in which scripts/benchmark compares float32 with float64.
 _CHECKED_EPISODES, _CHECKED_HORIZON = 10**5, 100
 
 

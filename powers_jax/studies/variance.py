@@ -5,27 +5,32 @@ from typing import Any
 
 from powers_jax.reports import style
 from powers_jax.reports.rankings import difference
-from powers_jax.reports.statistics import Interval
 from powers_jax.reports.tables import Table
 from powers_jax.studies.common import Findings, Resources, contests, grouped_bars, scaled, tuned
 
+_RIVALS = ("powers", "powers, floor tuned", "oppo, second search")
+
 
 def study(out: Path, resources: Resources) -> Findings:
-    view = tuned("variance", out, resources)
-    at_floor, table = view.results.final("floor_share").mean(1), []
-    changes: dict[str, list[Interval]] = {"powers": [], "powers, floor tuned": []}
-    for problem, rows in contests(view):
-        cells: dict[str, Any] = {"problem": problem["mdp"], "random": view.mean[rows["random"]]}
-        cells["oppo"] = view.interval(rows["oppo"])
-        for label, floor in zip(changes, ("paper's floor", "tuned floor"), strict=True):
-            gap = difference(view, rows[label], rows["oppo"])
-            changes[label].append(scaled(gap, 100 / view.mean[rows["oppo"]]))
-            outcome = "wins" if gap.high < 0 else "loses" if gap.low > 0 else "ties"
-            cells[label] = view.interval(rows[label])
-            cells[floor] = f"{outcome}; at it {at_floor[rows[label]]:.0%}"
-        table.append(cells)
+    table: list[dict[str, Any]] = []
+    for preset, folder in (("variance", "families"), ("variance_uneven", "uneven")):
+        view = tuned(preset, out / folder, resources)
+        at_floor = view.results.final("floor_share").mean(1)
+        for problem, rows in contests(view):
+            oppo = rows["oppo"]
+            cells = {"problem": problem["mdp"], "random": view.mean[rows["random"]]}
+            cells["oppo"] = view.interval(oppo)
+            for label in _RIVALS:
+                cells[f"{label}, %"] = scaled(
+                    difference(view, rows[label], oppo), 100 / view.mean[oppo]
+                )
+            shares = ", ".join(f"{at_floor[rows[label]]:.0%}" for label in _RIVALS[:2])
+            table.append(cells | {"at the floor": shares})
     figure, (ax,) = style.panels(1, size=(7, 4.2))
+    changes = {label: [cells[f"{label}, %"] for cells in table] for label in _RIVALS}
     style.legend(ax, grouped_bars(ax, [cells["problem"] for cells in table], changes))
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set_xlabel("regret against OPPO's, in % (below 0, weighting pays)")
-    return Findings(figure, {"variance": Table(table)})
+    ax.set_xlabel("regret above OPPO's, in %")
+    return Findings(
+        figure, {"variance": Table(table)}, ["Percentages are of OPPO's regret, and above it."]
+    )

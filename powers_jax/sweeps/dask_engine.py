@@ -6,12 +6,13 @@ import functools
 import pickle
 import threading
 from collections.abc import Collection
+from concurrent.futures import CancelledError
 from typing import Any
 
 import jax
 
 from powers_jax._version import VERSION
-from powers_jax.errors import InputError, import_extra, notice
+from powers_jax.errors import InputError, JobsFailed, import_extra, notice
 from powers_jax.simulation.layouts import Hardware, local_hardware
 from powers_jax.simulation.runner import Batch, Runner, Segment, on_host
 from powers_jax.sweeps.engines import local_environment
@@ -80,9 +81,15 @@ class DaskEngine:
         )
 
     def wait(self, futures: Collection[Any]) -> Collection[Any]:
-        with contextlib.suppress(TimeoutError), self._client.as_current():
+        with contextlib.suppress(TimeoutError, CancelledError), self._client.as_current():
             self._distributed.wait(list(futures), 1.0, return_when="FIRST_COMPLETED")
-        return [future for future in futures if future.done()]
+        done = [future for future in futures if future.done()]
+        for future in done:
+            if future.cancelled():
+                raise JobsFailed("the Dask scheduler dropped the work, or the connection was lost")
+            if isinstance(future.exception(), self._distributed.KilledWorker):
+                raise JobsFailed("a batch killed several Dask workers; try a lower --memory-gb")
+        return done
 
     def close(self) -> None:
         self._recipes = {}

@@ -25,6 +25,7 @@ class _Writer:
         self._finished: list[tuple[Job, np.ndarray]] = []
         self._unsaved: dict[int, tuple[Job, Segment]] = {}
         self._began = self._written = time.monotonic()
+        self._cost = 0.0
 
     def take(self, job: Job, segment: Segment, finished: bool) -> None:
         if finished:
@@ -36,10 +37,14 @@ class _Writer:
     def write_if_due(self) -> None:
         """Every second at first, and then so that a kill costs at most 2% of the time spent."""
         now = time.monotonic()
-        due = now - self._written >= min(max(1.0, (now - self._began) / 50), _LONGEST_WAIT)
+        wait = min(max(1.0, (now - self._began) / 50), _LONGEST_WAIT)
+        due = now - self._written >= max(
+            wait, 10 * self._cost
+        )  # A slow disk must not set the pace.
         full = sum(values.nbytes for _, values in self._finished) > _CHUNK_BYTES
         if (due or full) and (self._finished or self._unsaved):
             self.write()
+            self._cost = self._written - now
 
     def write(self) -> None:
         alike: dict[Any, list[tuple[Job, np.ndarray]]] = {}

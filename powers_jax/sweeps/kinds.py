@@ -12,7 +12,7 @@ from powers_jax import files
 from powers_jax.adversaries import adaptive, oblivious
 from powers_jax.environments.classic import grid_world, river_swim
 from powers_jax.environments.continuous import continuous
-from powers_jax.environments.hard import authors_instance, hard_instance
+from powers_jax.environments.hard import authors_instance, hard_instance, uneven_noise
 from powers_jax.environments.loading import load_mdp
 from powers_jax.environments.mixtures import random_mixture
 from powers_jax.environments.toy_text import from_gymnasium
@@ -23,7 +23,15 @@ from powers_jax.learners.powers import Oppo, Powers, Recommended
 
 Kinds = Mapping[str, Callable[..., Any]]
 
-_FAMILIES = (hard_instance, authors_instance, random_mixture, river_swim, grid_world, continuous)
+_FAMILIES = (
+    hard_instance,
+    authors_instance,
+    uneven_noise,
+    random_mixture,
+    river_swim,
+    grid_world,
+    continuous,
+)
 MDPS: Kinds = {f.__name__: f for f in _FAMILIES} | {"file": load_mdp, "gymnasium": from_gymnasium}
 LEARNERS: Kinds = {
     cls.kind: cls for cls in (Powers, Recommended, Oppo, UcrlVtr, UcrlVtrPlus, MdpE, Random)
