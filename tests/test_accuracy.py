@@ -17,8 +17,9 @@ def test_float32_follows_float64():
 @pytest.mark.quick
 def test_the_regret_sum_does_not_drift():
     mdp = small_mdp()
+    experiment = pj.Experiment(mdp, pj.Random(), episodes=10**6, seeds=1)
     with pytest.warns(pj.Notice, match="float32 was checked up to"):
-        regret = run(mdp, pj.Random(), episodes=10**6, seeds=1).final()
+        regret = pj.run(experiment, batch_size=1).final()
     assert regret == pytest.approx(10**6 * (mdp.optimal_value - mdp.uniform_value), rel=1e-6)
 
 

@@ -35,7 +35,7 @@ def test_importing_loads_nothing_heavy_and_changes_no_setting():
         import jax, matplotlib
         def settings():
             flags = jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision
-            return flags, os.environ.get("XLA_FLAGS"), repr(matplotlib.rcParams)
+            return flags, os.environ.get("XLA_FLAGS"), repr(dict.items(matplotlib.rcParams))
         before = settings()
         from powers_jax import *
         assert settings() == before and Powers and "matplotlib.pyplot" not in sys.modules"""

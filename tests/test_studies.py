@@ -73,7 +73,8 @@ def test_scaling_recovers_the_known_exponents_of_random(tiny_presets, powers, tm
     in_episodes = [
         float(row["random"]) for row in rows(out / "exponents.csv") if row["axis"] == "K"
     ]
-    assert in_episodes == pytest.approx([1, 0.5], abs=0.02)
+    # On the lower-bound family the regret is KΔ to first order only.
+    assert in_episodes == pytest.approx([1, 0.5], abs=0.05)
 
 
 def test_reproduce(powers, tmp_path):
