@@ -16,6 +16,7 @@ from powers_jax.simulation.runner import Batch, Recipe, Runner, numbers_of
 
 LEARNERS = {
     "powers": pj.Powers(**RADII),
+    "recommended": pj.Recommended(),
     "oppo": pj.Oppo(beta=0.3),
     "ucrl_vtr": pj.UcrlVtr(beta=0.3),
     "ucrl_vtr_plus": pj.UcrlVtrPlus(**RADII),

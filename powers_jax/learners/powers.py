@@ -84,12 +84,12 @@ class Recommended(Powers):
     docs/findings.md has how it was chosen and how far it falls behind tuning. It has no guarantee.
     """
 
-    beta_hat: Radius = 0.3
-    beta_tilde: Radius = 0.1
-    beta_bar: Radius = 0.1
-    variance_floor: PositiveOrTheory = 1.0
-    regularization: PositiveOrTheory = 1.0
-    learning_rate: LearningRate = 1.0
+    beta_hat: Radius = 0.2813
+    beta_tilde: Radius = 0.003402
+    beta_bar: Radius = 0.005014
+    variance_floor: PositiveOrTheory = 2.776
+    regularization: PositiveOrTheory = 0.06372
+    learning_rate: LearningRate = 18.3
 
 
 class Oppo(PolicyOptimization, PlainEstimator):
