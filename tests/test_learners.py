@@ -9,7 +9,7 @@ import pytest
 from helpers import RADII, random_episodes, run, small_mdp
 
 import powers_jax as pj
-from powers_jax.simulation.batch import Program
+from powers_jax.simulation.batch import Program, bounds_of
 from powers_jax.simulation.layouts import Hardware, choose_layout
 from powers_jax.simulation.problem import Problem
 from powers_jax.simulation.runner import Batch, Recipe, Runner, numbers_of
@@ -82,10 +82,8 @@ def lowered(mdp, learner, platform):
     assert (layout.width, layout.lanes) == (256, False)
     program = Program(runner.traces, layout)
     runs = runner.inputs(Batch(np.arange(1), np.array([numbers_of(learner)], float), layout))
-    sweep = jax.jit(
-        lambda runs, last: program.advance(runs, program.start(runs), np.int32(0), last)
-    )
-    return jax.export.export(sweep, platforms=[platform])(runs, np.int32(10)).mlir_module()
+    sweep = jax.jit(lambda runs, *bounds: program.advance(runs, program.start(runs), *bounds))
+    return jax.export.export(sweep, platforms=[platform])(runs, *bounds_of([0, 10])).mlir_module()
 
 
 @pytest.mark.quick

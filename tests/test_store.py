@@ -133,6 +133,7 @@ def test_a_full_disk(tmp_path, powers, monkeypatch):
 
 def test_a_long_run_resumes_from_its_saved_state(tmp_path, work, monkeypatch):
     monkeypatch.setattr(engines, "_SLICE_SECONDS", 0)
+    monkeypatch.setattr("powers_jax.simulation.runner._CALL_SECONDS", 0)
     advance = Runner.advance
 
     def interrupted(*arguments):

@@ -22,6 +22,13 @@ _LAPACK = frozenset(
     """cholesky custom_linear_solve eig eigh geqp3 geqrf hessenberg householder_product lu qr schur
     svd triangular_solve tridiagonal tridiagonal_solve""".split()
 )
+MOST_LEGS = 64  # In one call. Each call allocates the whole state afresh, so few calls are best.
+
+
+def bounds_of(stops: Sequence[int]) -> tuple[np.ndarray, np.int32]:
+    """The arguments of `advance` that lead through these episode counts."""
+    padded = np.pad(np.array(stops, np.int32), (0, MOST_LEGS + 1 - len(stops)))
+    return padded, np.int32(len(stops) - 1)
 
 
 def _one_at_a_time(program: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,18 +63,26 @@ class Program:
         return self._batched(traces.begin, traces.signature.varying, traces.carried)(*runs)
 
     def advance(
-        self, runs: list[Array], progress: list[Array], first: Array, last: Array
+        self, runs: list[Array], progress: list[Array], bounds: Array, legs: Array
     ) -> tuple[list[Array], Array]:
-        """Play episodes first ≤ k < last, and return the metrics [metric, run] after them.
+        """For each i < `legs`, play the episodes bounds[i] ≤ k < bounds[i + 1] and read metrics.
 
-        The bounds are traced, so one compilation serves every K and every segment.
+        These come back as [leg, metric, run]. The bounds are traced, so one compilation serves
+        every K and every segment.
         """
         traces = self.traces
         varying = [*traces.signature.varying, *traces.carried, False]
         step = self._batched(traces.play, varying, traces.carried)
-        progress = lax.fori_loop(first, last, lambda k, carry: step(*runs, *carry, k), progress)
         read = self._batched(traces.measure, varying, [True] * len(traces.metrics))
-        return progress, jnp.stack(read(*runs, *progress, last))
+
+        def leg(number: Array, carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+            (state, metrics), first, last = carry, bounds[number], bounds[number + 1]
+            state = lax.fori_loop(first, last, lambda k, old: step(*runs, *old, k), state)
+            found = jnp.stack(read(*runs, *state, last))
+            return state, lax.dynamic_update_index_in_dim(metrics, found, number, 0)
+
+        empty = jnp.zeros((len(bounds) - 1, len(traces.metrics), self.layout.width))
+        return lax.fori_loop(jnp.int32(0), legs, leg, (progress, empty))
 
     def compiled(self, runs: list[Array], device: Any) -> tuple[Any, Any]:
         """`start` and `advance` for the device that `runs` are on."""
@@ -78,8 +93,8 @@ class Program:
                     _one_at_a_time if device.platform == "cpu" and used & _LAPACK else lambda f: f
                 )
                 start = guard(jax.jit(self.start, keep_unused=True).lower(runs).compile())
-                index = jax.device_put(np.int32(0), device)
-                advance = guard(self._compile(device, runs, start(runs), index, index))
+                bounds, legs = jax.device_put(bounds_of([0]), device)
+                advance = guard(self._compile(device, runs, start(runs), bounds, legs))
                 self._compiled[device] = start, advance
             return self._compiled[device]
 

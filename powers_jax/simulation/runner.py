@@ -1,5 +1,6 @@
 """Running batches of one kind of learner on one problem, a slice of time at a go."""
 
+import bisect
 import dataclasses
 import time
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner
 from powers_jax.precision import Precision, use_precision
 from powers_jax.simulation import preflight
-from powers_jax.simulation.batch import program_for
+from powers_jax.simulation.batch import MOST_LEGS, bounds_of, program_for
 from powers_jax.simulation.episodes import Run
 from powers_jax.simulation.layouts import Layout
 from powers_jax.simulation.problem import PerSeed, Problem
@@ -145,15 +146,16 @@ class Runner:
             )
             recorded, deadline = segment.values.shape[2], time.monotonic() + seconds
             while recorded < len(records):
-                began, stop = time.monotonic(), min(records[recorded], done + self._stride)
-                state, metrics = advance(runs, state, np.int32(done), np.int32(stop))
-                metrics = np.asarray(metrics)
+                began, ahead = time.monotonic(), records[recorded : recorded + MOST_LEGS]
+                stop = min(ahead[-1], done + self._stride)
+                stops = [done, *(mark for mark in ahead if mark < stop), stop]
+                state, metrics = advance(runs, state, *bounds_of(stops))
+                reached = bisect.bisect(ahead, stop)
+                values.append(np.asarray(metrics).T[:count, :, :reached].copy())
                 # Calls stay short, so that progress shows and Ctrl-C is heard.
                 pace = (stop - done) / max(time.monotonic() - began, 1e-6)
-                self._stride, done = max(1, int(pace * _CALL_SECONDS)), stop
-                if stop == records[recorded]:
-                    values.append(metrics.T[:count, :, None])
-                    recorded += 1
+                self._stride = max(1, int(pace * _CALL_SECONDS))
+                done, recorded = stop, recorded + reached
                 if time.monotonic() >= deadline:
                     break
         return Segment(done, np.concatenate(values, axis=2), state)

@@ -14,9 +14,10 @@ def study(out: Path, resources: Resources) -> Findings:
         {"rewards": problem["rewards"]} | {label: view.interval(row) for label, row in rows.items()}
         for problem, rows in contests(view)
     ]
-    figure, (ax,) = style.panels(1, size=(8, 6))
+    figure, (ax,) = style.panels(1, size=(7, 7.5))
     series = {label: [cells[label] for cells in table] for label in view.labels}
-    style.legend(ax, grouped_bars(ax, [cells["rewards"] for cells in table], series))
+    style.legend(ax, grouped_bars(ax, [cells["rewards"] for cells in table], series), below=True)
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set_xlabel("regret against the best fixed policy")
+    ax.set_xscale("symlog", linthresh=10)
+    ax.set_xlabel("regret against the best fixed policy (logarithmic beyond 10)")
     return Findings(figure, {"robustness": Table(table)})
