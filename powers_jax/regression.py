@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from powers_jax.arrays import contract, sum_before
+from powers_jax.arrays import Sum, contract, sum_before
 
 # Up to this dimension, skipping L's zeros by hand beats a matrix product.
 _SMALL = 16
@@ -24,6 +24,8 @@ class Ridge(NamedTuple):
     lower: Array  # [..., d, d]  L
     pivots: Array  # [..., d]     e, whose product is det Σ
     theta: Array  # [..., d]     Σ⁻¹b
+    # What rounding has added to those three. Late updates are smaller than float32's last digit.
+    excess: tuple[Array, Array, Array] | None = None
 
     def covariance(self) -> np.ndarray:
         """Σ, in float64 on the host."""
@@ -35,10 +37,13 @@ class Ridge(NamedTuple):
         return np.einsum("...ij,...j->...i", self.covariance(), np.asarray(self.theta))
 
 
-def start(shape: tuple[int, ...], dim: int, regularization: ArrayLike) -> Ridge:
+def start(
+    shape: tuple[int, ...], dim: int, regularization: ArrayLike, compensated: bool = False
+) -> Ridge:
     """Σ = λI, b = θ = 0."""
-    zeros = jnp.zeros((*shape, dim))
-    return Ridge(jnp.broadcast_to(jnp.eye(dim), (*shape, dim, dim)), zeros + regularization, zeros)
+    zeros, identity = jnp.zeros((*shape, dim)), jnp.broadcast_to(jnp.eye(dim), (*shape, dim, dim))
+    excess = (jnp.zeros_like(identity), zeros, zeros) if compensated else None
+    return Ridge(identity, zeros + regularization, zeros, excess)
 
 
 def predict(ridge: Ridge, features: Array) -> Array:
@@ -86,8 +91,14 @@ def observe(ridge: Ridge, features: Array, target: Array, variance: ArrayLike = 
     gain = decorrelated / before
     rows = scaled[..., None] * ridge.lower
     step = (target - predict(ridge, features)) / (before[..., -1] + leverages[..., -1])
+    changes = (
+        -gain[..., None] * sum_before(rows),
+        gain * decorrelated,
+        step[..., None] * rows.sum(-2),
+    )
+    if ridge.excess is None:
+        return Ridge(ridge.lower + changes[0], ridge.pivots + changes[1], ridge.theta + changes[2])
+    lower, pivots, theta = map(Sum.add, map(Sum, ridge[:3], ridge.excess), changes)
     return Ridge(
-        lower=ridge.lower - gain[..., None] * sum_before(rows),
-        pivots=ridge.pivots + gain * decorrelated,
-        theta=ridge.theta + step[..., None] * rows.sum(-2),
+        lower.total, pivots.total, theta.total, (lower.excess, pivots.excess, theta.excess)
     )

@@ -1,4 +1,4 @@
-"""float32, and settings at the ends of their ranges. scripts/benchmark goes to larger K."""
+"""float32, and settings at the ends of their ranges. scripts/benchmark goes further."""
 
 import numpy as np
 import pytest
@@ -9,8 +9,9 @@ from benchmarks.accuracy import errors
 from numpy_oracle import Oracle, policy_value, roll_out
 
 
-def test_float32_follows_float64():
-    width, q = errors(pj.hard_instance(), pj.Powers(**RADII), 10_000)
+@pytest.mark.parametrize("mdp", [pj.hard_instance(), pj.random_mixture(horizon=20)])
+def test_float32_follows_float64(mdp):
+    width, q = errors(mdp, pj.Powers(**RADII), 10**5)
     assert 0 < width < 0.01 and 0 < q < 0.001
 
 

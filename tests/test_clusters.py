@@ -13,6 +13,7 @@ from helpers import SMALL_FILE
 import powers_jax as pj
 
 distributed = pytest.importorskip("distributed")
+psutil = pytest.importorskip("psutil")
 submitit = pytest.importorskip("submitit")
 
 PLUGIN = """
@@ -34,7 +35,7 @@ class Flipping(pj.Adversary):
 def file(tmp_path):
     """Workers cannot import its adversary, so the code has to travel."""
     (tmp_path / "plugin.py").write_text(PLUGIN)
-    text = SMALL_FILE.replace("40", "8000").replace("seeds = 6", "seeds = 400")
+    text = SMALL_FILE.replace("40", "15000").replace("seeds = 6", "seeds = 400")
     (tmp_path / "long.toml").write_text(
         text + '[rewards]\nkind = "plugin.py:Flipping"\nstrength = 0.5'
     )
@@ -97,10 +98,17 @@ def test_a_job_array_resumes_after_preemption(file, tmp_path, monkeypatch):
     monkeypatch.setattr(
         submitit.AutoExecutor, "map_array", lambda *a: jobs.extend(submit(*a)) or jobs
     )
-    watcher = once(lambda: list(out.glob("chunks/*.npz")), lambda: jobs[0]._interrupt())
+
+    def preempt():
+        """As SLURM does: signal each job's task, the child of its local controller."""
+        for job in jobs:
+            for task in psutil.Process(int(job.job_id)).children():
+                task.send_signal(signal.SIGUSR2)
+
+    watcher = once(lambda: list(out.glob("chunks/*.npz")), preempt)
     pj.run(pj.load_experiment(file), out, scheduler=pj.Slurm(2, executor="local"), progress=False)
     watcher.join()
-    assert len(jobs) == 2 and jobs[0].stdout().count("Starting with") == 2
+    assert [job.stdout().count("Starting with") for job in jobs] == [2, 2]
     assert same_as_local(file, out)
 
 

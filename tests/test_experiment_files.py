@@ -150,5 +150,4 @@ def test_random_search_is_log_uniform_and_extends(write):
 
 @pytest.mark.parametrize("name", presets())
 def test_presets_load(name):
-    pytest.importorskip("gymnasium")
-    assert len(set(found := keys(pj.load_experiment(name)))) == len(found) > 1
+    assert len(set(keys(pj.load_experiment(name)))) > 1

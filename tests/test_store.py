@@ -20,7 +20,7 @@ from powers_jax.simulation.runner import Runner
 from powers_jax.sweeps import engines
 
 LEARNERS = pj.grid(pj.Oppo, beta=[0.3, 1.0])
-LONG_FILE = SMALL_FILE.replace("40", "15000").replace("seeds = 6", "seeds = 500")
+LONG_FILE = SMALL_FILE.replace("40", "10000").replace("seeds = 6", "seeds = 800")
 
 
 def sweep(out=None, learners=LEARNERS, mdp=None, **options):
@@ -169,7 +169,7 @@ def test_sigkill_then_ctrl_c_then_two_processes_at_once(tmp_path):
             time.sleep(0.02)
         process.send_signal(stop)
         _, messages = process.communicate()
-        assert done < (done := pj.load_results(out).done.sum()) < 1500
+        assert done < (done := pj.load_results(out).done.sum()) < 2400
     assert process.returncode == 130 and "Traceback" not in messages
     both = [start(file, out), start(file, out)]
     assert [process.communicate() and process.returncode for process in both] == [0, 0]

@@ -65,7 +65,8 @@ class Estimator(Component):
 
     def _empty(self, task: Task) -> Ridge:
         shape = (1 if self.share_stages else task.horizon, *task.features.block_shape)
-        return regression.start(shape, task.features.block_dim, self._regularization(task))
+        dim = task.features.block_dim
+        return regression.start(shape, dim, self._regularization(task), task.compensated)
 
     def _confidence(self, task: Task, estimate: Estimate) -> Confidence:
         episode = (estimate.episodes + 1).astype(float)

@@ -52,7 +52,7 @@ class PolicyOptimization(MirrorDescent, Estimator, Learner):
 
         if isinstance(policy, lazy.LazyPolicy):
             integrals = jax.vmap(policy.features.oracle)(values.ahead)
-            hat, beta = per_stage((estimate.hat, radius), task.horizon)
+            hat, beta = per_stage((estimate.hat._replace(excess=None), radius), task.horizon)
             rate = self.rate(task, estimate.episodes)
             record = lazy.Record(integrals, hat, beta, episode.rewards, rate)
             targets = policy.targets(record, episode.states)

@@ -34,6 +34,7 @@ class Task:
     episodes: Array  # K, for the theorem's learning rate
     theta_bound: Array  # B ≥ ‖θ_h‖, for the theory radii
     horizon: int = dataclasses.field(metadata=STATIC)
+    compensated: bool = dataclasses.field(metadata=STATIC)  # whether regressions use Kahan sums
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -104,4 +105,4 @@ def make_task(
         features = features.tabulate(horizon, episodes, reward, reward_shape)
     elif reward is not None:
         raise InputError("a reward function needs factored features; give reward tables instead")
-    return to_device(Task(features, np.float64(episodes), np.float64(theta_bound), horizon))  # type: ignore[arg-type]
+    return to_device(Task(features, np.float64(episodes), np.float64(theta_bound), horizon, True))  # type: ignore[arg-type]

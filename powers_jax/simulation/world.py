@@ -23,6 +23,9 @@ from powers_jax.mdp.pruning import Rows, prune, reachable
 from powers_jax.mdp.task import InformedTask, Task
 from powers_jax.simulation.draws import Draws, Purpose, draw, draw_cumulative
 
+# Up to this many episodes float32 is accurate enough without compensation, which doubles the state.
+SHORT_RUN = 10_000
+
 
 class Yardstick(NamedTuple):
     """A kernel to measure regret under, with the advantages of the MDP's own rewards.
@@ -171,7 +174,9 @@ def build_world(
     plans = [plan_on_host(kernel, own, features.mask) for kernel in kernels]
     yardsticks = tuple(map(Yardstick, kernels, [advantages for _, advantages in plans]))
     number: Any = np.float64
-    task = Task(features, number(episodes), number(mdp.theta_bound), mdp.horizon)
+    task = Task(
+        features, number(episodes), number(mdp.theta_bound), mdp.horizon, episodes > SHORT_RUN
+    )
     if learner.knows_transitions:
         told = {field.name: getattr(task, field.name) for field in dataclasses.fields(task)}
         task = InformedTask(**told, kernel=kernels[0])

@@ -13,7 +13,7 @@ from powers_jax import regression
 from powers_jax.arrays import at_stage, to_device
 from powers_jax.precision import on_host
 from powers_jax.simulation.draws import Draws
-from powers_jax.simulation.world import World, build_world
+from powers_jax.simulation.world import SHORT_RUN, World, build_world
 
 _LOOKS = 100
 
@@ -60,13 +60,12 @@ def replay() -> Rows:
     for horizon in (20, 100):
         hard = pj.hard_instance(horizon=horizon, base_probability="theory", gap=0.2 / horizon)
         for mdp in (hard, pj.random_mixture(horizon=horizon), pj.river_swim(horizon=horizon)):
-            width, q = errors(mdp, POWERS, 10**5)
-            yield {
-                "K = 100,000": mdp.name,
-                "H": horizon,
-                "bonus width": f"{width:.3%}",
-                "Q / H": f"{q:.5%}",
-            }
+            row: dict[str, Any] = {"problem": mdp.name, "H": horizon}
+            for episodes in (SHORT_RUN, 10**5):  # Without compensated sums, and with them.
+                width, q = errors(mdp, POWERS, episodes)
+                row[f"width, K = {episodes:,}"] = f"{width:.3%}"
+                row[f"Q / H, K = {episodes:,}"] = f"{q:.4%}"
+            yield row
 
 
 def drift() -> Rows:
