@@ -10,16 +10,26 @@ from benchmarks import timing
 from benchmarks.timing import Rows
 from powers_jax.simulation.tracing import traces_for
 
+_COMPILING: list[float] = []
+
+
+def _listen(event: str, duration_secs: float, **_: Any) -> None:
+    if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+        _COMPILING.append(duration_secs)
+
 
 def _cost(mdp: pj.MDP, runs: int, episodes: int) -> tuple[float, float]:
     """Seconds for the whole sweep, and for compiling it afresh."""
     traces_for.cache_clear()
     jax.clear_caches()
-    step, compiling = timing.step_seconds(mdp, runs, episodes)
-    return step * runs * episodes * mdp.horizon, compiling
+    work, before = timing.sweep(mdp, runs, episodes), len(_COMPILING)
+    work()
+    return timing.seconds(work), sum(_COMPILING[before:])
 
 
 def sizes() -> Rows:
+    jax.monitoring.register_event_duration_secs_listener(_listen)
+
     def mixture(dim: int) -> pj.MDP:
         return pj.random_mixture(20, 4, dim, 10, concentration=1)
 
@@ -45,8 +55,8 @@ def sizes() -> Rows:
 
 def lazy() -> Rows:
     mdp, before = pj.continuous(), None
-    for episodes in (100, 400, 1600):
+    for episodes in (200, 400, 800):
         took, _ = _cost(mdp, 32, episodes)
-        exponent = f"{math.log(took / before, 4):.2f}" if before else ""
+        exponent = f"{math.log(took / before, 2):.2f}" if before else ""
         yield {"K": episodes, "32 lazy runs": f"{took:.2f} s", "exponent in K": exponent}
         before = took

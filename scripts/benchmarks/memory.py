@@ -13,12 +13,11 @@ from benchmarks.timing import Rows
 
 def sweeps() -> Rows:
     for runs, episodes in ((10**4, 10**3), (10**5, 10**3), (192, 10**3), (192, 10**5)):
-        took, peak, _ = timing.powers_run(runs, episodes)
+        peak = timing.powers_run(runs, episodes).peak
         yield {
             "runs": f"{runs:,}",
             "K": f"{episodes:,}",
             "peak": f"{peak / 1e6:.0f} MB",
-            "time": f"{took:.0f} s",
         }
 
 
