@@ -167,9 +167,8 @@ class _Lanes:
         varies = jaxprs.equation_varies(equation, [value.varies for value in inputs])
 
         def going(carry: list[Any]) -> _Value:
-            return self.call(params["cond_jaxpr"], [*inputs[:first], *map(_Value, carry, varies)])[
-                0
-            ]
+            arguments = [*inputs[:first], *map(_Value, carry, varies)]
+            return self.call(params["cond_jaxpr"], arguments)[0]
 
         def step(carry: list[Any]) -> list[Any]:
             arguments = [*inputs[first:split], *map(_Value, carry, varies)]

@@ -73,10 +73,9 @@ def _best_on_cpu(task: Task, numbers: int) -> Layout:
         return Layout(8 if numbers < 50_000 else 1, lanes=False)
     if numbers <= (60_000 if dim <= 10 else 12_000):
         # Much narrower, LLVM unrolls the lanes into scalar code; much wider leaves the cache.
-        return Layout(96, lanes=True)
-    if isinstance(
-        task.features, TabularFeatures
-    ):  # Its many blocks fill the vectors by themselves.
+        return Layout(96 if numbers <= 10_000 else 64, lanes=True)
+    if isinstance(task.features, TabularFeatures):
+        # Its many blocks fill the vectors by themselves.
         return Layout(1, lanes=True)
     return Layout(32 if numbers <= 60_000 else 16, lanes=True)
 
