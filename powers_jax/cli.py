@@ -3,7 +3,9 @@
 Everything heavy is imported inside the commands, so that help and usage errors come at once.
 """
 
+import atexit
 import contextlib
+import gc
 import importlib
 import json
 import sys
@@ -58,9 +60,21 @@ def _plain_messages() -> Iterator[None]:
             leave(130, f"\nInterrupted. {_RESUME}")
 
 
+@contextlib.contextmanager
+def _few_collections() -> Iterator[None]:
+    """Scanning JAX's objects for garbage, on import and at exit, takes a sixth of a short run."""
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
-        with _plain_messages():
+        with _few_collections(), _plain_messages():
             return super().invoke(ctx)
 
 
@@ -99,9 +113,8 @@ def _slurm_option(text: str) -> tuple[str, Any]:
     if not equals:
         raise InputError(f"--slurm-option {text}: expected KEY=VALUE")
     with contextlib.suppress(tomllib.TOMLDecodeError):
-        if isinstance(
-            parsed := tomllib.loads(f"value = {value}")["value"], int | float | list | dict
-        ):
+        parsed = tomllib.loads(f"value = {value}")["value"]
+        if isinstance(parsed, int | float | list | dict):
             return key, parsed
     return key, value
 
@@ -175,13 +188,9 @@ def check(experiment: str, as_json: bool) -> None:
         return click.echo(json.dumps(found, indent=2))
     for mdp in found["mdps"][:_MOST_ROWS]:
         support = f", {mdp['support']} support" if mdp["support"] else ""
-        click.echo(
-            "{name}: {states} states, {actions} actions, d = {dim}, H = {horizon}".format(**mdp)
-            + support
-            + "; optimal value {optimal_value:.8g}, uniform policy {uniform_value:.8g}".format(
-                **mdp
-            )
-        )
+        sizes = "{name}: {states} states, {actions} actions, d = {dim}, H = {horizon}"
+        values = "; optimal value {optimal_value:.8g}, uniform policy {uniform_value:.8g}"
+        click.echo(sizes.format(**mdp) + support + values.format(**mdp))
     click.echo(
         "settings: {settings:,}; runs: {runs:,}; steps: {steps:.3g}; compilations: {compilations}\n"
         "about {memory} of memory on {platform}, and {disk} on disk".format(

@@ -3,6 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -92,10 +93,12 @@ class Program:
                 guard = (
                     _one_at_a_time if device.platform == "cpu" and used & _LAPACK else lambda f: f
                 )
-                start = guard(jax.jit(self.start, keep_unused=True).lower(runs).compile())
+                start = jax.jit(self.start, keep_unused=True).lower(runs)
                 bounds, legs = jax.device_put(bounds_of([0]), device)
-                advance = guard(self._compile(device, runs, start(runs), bounds, legs))
-                self._compiled[device] = start, advance
+                with ThreadPoolExecutor(1) as pool:  # Each compilation fills only one core.
+                    starting = pool.submit(start.compile)
+                    advance = self._compile(device, runs, start.out_info, bounds, legs)
+                self._compiled[device] = guard(starting.result()), guard(advance)
             return self._compiled[device]
 
     def _compile(self, device: Any, *arguments: Any) -> Any:
