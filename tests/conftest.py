@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -7,6 +8,8 @@ from click.testing import CliRunner
 
 import powers_jax as pj
 from powers_jax.cli import main
+
+gc.set_threshold(100_000)  # JAX's caches make each full collection slow.
 
 
 def pytest_configure(config):
