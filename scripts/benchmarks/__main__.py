@@ -11,6 +11,7 @@ from powers_jax.sweeps.engines import local_environment
 
 SECTIONS = {
     "speed": speed.paper,
+    "parts": speed.parts,
     "general": speed.general,
     "latency": speed.latency,
     "kernels": speed.kernels,

@@ -75,6 +75,13 @@ def paper() -> Rows:
         yield row("`powers run` on one core, less start-up", 2 * (whole - start) / steps, start)
 
 
+def parts() -> Rows:
+    """Each learner does the work of the one before it, and more."""
+    for learner in (pj.Random(), pj.Oppo(beta=1), timing.POWERS):
+        step, _ = timing.step_seconds(pj.hard_instance(), _RUNS // 4, 1000, learner)
+        yield {"learner": learner.kind, "ns a step": nanoseconds(step)}
+
+
 def _matrix_rate() -> float:
     matrix, product = jnp.ones((2048, 2048)), jax.jit(lambda m: jnp.dot(m, m, precision="highest"))
     return 2 * 2048**3 / seconds(lambda: product(matrix).block_until_ready(), 6)

@@ -68,14 +68,16 @@ def powers_run(runs: int, episodes: int = 1000, one_core: bool = False) -> Child
         return command("run", file, "--out", Path(folder, "out"), one_core=one_core)
 
 
-def sweep(mdp: pj.MDP, runs: int, episodes: int, **options: Any) -> Callable[[], Any]:
-    experiment = pj.Experiment(mdp, POWERS, episodes=episodes, seeds=runs, **options)
+def sweep(mdp: pj.MDP, runs: int, episodes: int, learner: pj.Learner = POWERS) -> Callable[[], Any]:
+    experiment = pj.Experiment(mdp, learner, episodes=episodes, seeds=runs)
     return lambda: pj.run(experiment, progress=False)
 
 
-def step_seconds(mdp: pj.MDP, runs: int, episodes: int, **options: Any) -> tuple[float, float]:
+def step_seconds(
+    mdp: pj.MDP, runs: int, episodes: int, learner: pj.Learner = POWERS
+) -> tuple[float, float]:
     """A step through the Python API once compiled, and the time to trace and compile."""
-    work = sweep(mdp, runs, episodes, **options)
+    work = sweep(mdp, runs, episodes, learner)
     cold, warm = seconds(work), seconds(work, 2)
     return warm / (runs * episodes * mdp.horizon), max(cold - warm, 0)
 
