@@ -104,7 +104,8 @@ class Program:
     def _compile(self, device: Any, *arguments: Any) -> Any:
         advance = jax.jit(self.advance)
         traced = advance.trace(*arguments)
-        options = compiler_options() if device.platform == "cpu" else {}
+        many_lanes = self.layout.lanes and self.layout.width > 1
+        options = compiler_options(many_lanes) if device.platform == "cpu" else {}
         if self.layout.lanes and fits_one_kernel(traced.jaxpr):
             try:
                 return jax.jit(as_one_kernel(advance)).lower(*arguments).compile(options)

@@ -1,6 +1,5 @@
 """Hints to XLA's CPU compiler, given per operation or per program: no global flag is touched."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -28,17 +27,23 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
+# At level 3 LLVM unrolls a short loop over lanes into scalar code, before it could vectorise it.
+_LANE_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 2}
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options(many_lanes: bool) -> dict[str, Any]:
     """Those that this version of XLA knows. It refuses any other with an exception."""
-    known = {}
-    for name, value in _OPTIONS.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None).lower().compile({name: value})
-            known[name] = value
-    return known
+    wanted = _OPTIONS | _LANE_OPTIONS if many_lanes else _OPTIONS
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
 @jax.jit

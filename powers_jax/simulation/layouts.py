@@ -72,8 +72,8 @@ def _best_on_cpu(task: Task, numbers: int) -> Layout:
     if dim >= 48 or numbers > 1_000_000:  # Each run is best off with its own matrix products.
         return Layout(8 if numbers < 50_000 else 1, lanes=False)
     if numbers <= (60_000 if dim <= 10 else 12_000):
-        # Much narrower, LLVM unrolls the lanes into scalar code; much wider leaves the cache.
-        return Layout(96 if numbers <= 10_000 else 64, lanes=True)
+        # Wide batches spread each loop's overhead; narrow ones keep a large state nearer the cache.
+        return Layout(96 if numbers <= 8_000 else 48, lanes=True)
     if isinstance(task.features, TabularFeatures):
         # Its many blocks fill the vectors by themselves.
         return Layout(1, lanes=True)
