@@ -18,13 +18,12 @@ def _listen(event: str, duration_secs: float, **_: Any) -> None:
         _COMPILING.append(duration_secs)
 
 
-def _cost(mdp: pj.MDP, runs: int, episodes: int) -> tuple[float, float]:
-    """Seconds for the whole sweep, and for compiling it afresh."""
+def _compilation(job: timing.Job) -> float:
     traces_for.cache_clear()
     jax.clear_caches()
-    work, before = timing.sweep(mdp, runs, episodes), len(_COMPILING)
-    work()
-    return timing.seconds(work), sum(_COMPILING[before:])
+    before = len(_COMPILING)
+    job.work()
+    return sum(_COMPILING[before:])
 
 
 def sizes() -> Rows:
@@ -34,29 +33,31 @@ def sizes() -> Rows:
         return pj.random_mixture(20, 4, dim, 10, concentration=1)
 
     paper, long = pj.hard_instance(), pj.hard_instance(horizon=200)
-    usual = _cost(paper, 384, 1000)
-    pairs: dict[str, Any] = {
-        "runs, 384 to 3,840": (usual, _cost(paper, 3840, 1000)),
-        "K, 1,000 to 10,000": (usual, _cost(paper, 384, 10_000)),
-        "H, 20 to 200": (usual, _cost(long, 384, 1000)),
+    usual = timing.sweep(paper, 384, 1000)
+    pairs = {
+        "runs, 384 to 3,840": (usual, timing.sweep(paper, 3840, 1000)),
+        "K, 1,000 to 10,000": (usual, timing.sweep(paper, 384, 10_000)),
+        "H, 20 to 200": (usual, timing.sweep(long, 384, 1000)),
         "d, 16 to 160 (S 20, A 4, H 10)": (
-            _cost(mixture(16), 64, 100),
-            _cost(mixture(160), 64, 100),
+            timing.sweep(mixture(16), 64, 100),
+            timing.sweep(mixture(160), 64, 100),
         ),
     }
-    for name, ((small, small_compile), (large, large_compile)) in pairs.items():
+    for name, jobs in pairs.items():
+        compilation = " to ".join(f"{_compilation(job):.1f} s" for job in jobs)
+        small, large = (cost.whole for cost in timing.in_turns(*jobs))
         yield {
             "ten times the": name,
             "time": f"{large / small:.1f} times",
             "exponent": f"{math.log10(large / small):.2f}",
-            "compilation": f"{small_compile:.1f} s to {large_compile:.1f} s",
+            "compilation": compilation,
         }
 
 
 def lazy() -> Rows:
-    mdp, before = pj.continuous(), None
-    for episodes in (200, 400, 800):
-        took, _ = _cost(mdp, 32, episodes)
-        exponent = f"{math.log(took / before, 2):.2f}" if before else ""
-        yield {"K": episodes, "32 lazy runs": f"{took:.2f} s", "exponent in K": exponent}
-        before = took
+    mdp, lengths, before = pj.continuous(), (200, 400, 800), None
+    costs = timing.in_turns(*(timing.sweep(mdp, 32, episodes) for episodes in lengths), rounds=3)
+    for episodes, cost in zip(lengths, costs, strict=True):
+        exponent = f"{math.log(cost.whole / before, 2):.2f}" if before else ""
+        yield {"K": episodes, "32 lazy runs": f"{cost.whole:.2f} s", "exponent in K": exponent}
+        before = cost.whole

@@ -13,7 +13,7 @@ import numpy as np
 import plain_port
 import powers_jax as pj
 from benchmarks import timing
-from benchmarks.timing import Rows, nanoseconds, seconds
+from benchmarks.timing import Job, Rows, in_turns, nanoseconds
 from numpy_oracle import Oracle, policy_value, roll_out
 from powers_jax.mdp.support import expand
 from powers_jax.simulation.batch import program_for
@@ -28,7 +28,7 @@ def _dense(mdp: Any) -> np.ndarray:
     return expand(mdp.features.successors, mdp.features.vectors, len(mdp.initial))[0].swapaxes(2, 3)
 
 
-def _numpy_step(mdp: pj.LinearMixtureMDP, episodes: int = 100) -> float:
+def _numpy(mdp: pj.LinearMixtureMDP, episodes: int) -> Job:
     oracle, kernel = Oracle(_dense(mdp), mdp.horizon, timing.RADII), mdp.transitions()
 
     def work() -> None:
@@ -36,55 +36,70 @@ def _numpy_step(mdp: pj.LinearMixtureMDP, episodes: int = 100) -> float:
             policy_value(kernel, mdp.initial, mdp.rewards, oracle.policy)
             oracle.update(*roll_out(kernel, mdp.initial, oracle.policy, uniforms), mdp.rewards)
 
-    return seconds(work, 2) / (episodes * mdp.horizon)
+    return Job(work, episodes * mdp.horizon)
 
 
-def _plain_step(mdp: Any, episodes: int) -> tuple[float, float]:
+def _plain(mdp: Any, episodes: int) -> Job:
     arrays = (_dense(mdp), mdp.transitions(), mdp.rewards, mdp.initial, mdp.optimal_value)
     problem, keys = jax.tree.map(jnp.float32, arrays), jax.random.split(jax.random.key(0), 256)
 
     def work() -> None:
         plain_port.regrets(keys, problem, timing.RADII, episodes).block_until_ready()
 
-    cold, warm = seconds(work), seconds(work, 2)
-    return warm / (256 * episodes * mdp.horizon), max(cold - warm, 0)
+    return Job(work, 256 * episodes * mdp.horizon)
+
+
+def _command(runs: int, one_core: bool = False) -> tuple[Job, Job]:
+    """`powers run` with nothing to do but start, and with these runs."""
+    return (
+        Job(lambda: timing.powers_run(1, 1, one_core), 1),
+        Job(lambda: timing.powers_run(runs, 1000, one_core), runs * 1000 * 20),
+    )
 
 
 def paper() -> Rows:
-    mdp, steps = pj.hard_instance(), _RUNS * 1000 * 20
-    plain, plain_compile = _plain_step(mdp, 40)
+    mdp, can_pin = pj.hard_instance(), hasattr(os, "sched_setaffinity")
+    pinned = _command(_RUNS // 2, True) if can_pin and jax.default_backend() == "cpu" else ()
+    oracle, plain, api, *commands = in_turns(
+        _numpy(mdp, 100),
+        _plain(mdp, 40),
+        timing.sweep(mdp, _RUNS // 4, 1000),
+        *_command(_RUNS),
+        *pinned,
+    )
 
     def row(name: str, step: float, fixed: float = 0) -> dict[str, str]:
         return {
             "implementation": name,
             "ns a step": nanoseconds(step),
-            "times the plain port": f"{plain / step:.3g}",
+            "times the plain port": f"{plain.step / step:.3g}",
             "start-up, apart": f"{fixed:.1f} s" if fixed else "",
         }
 
-    yield row("NumPy oracle", _numpy_step(mdp))
-    yield row("plain JAX port, 256 runs", plain, plain_compile)
-    start, whole = timing.powers_run(1, episodes=1).seconds, timing.powers_run(_RUNS).seconds
-    yield row(f"`powers run`, {_RUNS:,} runs, start to exit", whole / steps)
-    yield row("the same, less imports and compilation", (whole - start) / steps, start)
-    yield row("Python API", *timing.step_seconds(mdp, _RUNS // 4, 1000))
-    if jax.default_backend() == "cpu" and hasattr(os, "sched_setaffinity"):
-        start, whole = (
-            timing.powers_run(*size, True).seconds for size in ((1, 1), (_RUNS // 2, 1000))
-        )
-        yield row("`powers run` on one core, less start-up", 2 * (whole - start) / steps, start)
+    def started(name: str, start: timing.Cost, full: timing.Cost) -> dict[str, str]:
+        return row(name, full.step * (1 - start.whole / full.whole), start.whole)
+
+    yield row("NumPy oracle", oracle.step)
+    yield row("plain JAX port, 256 runs", plain.step, plain.compiling)
+    yield row(f"`powers run`, {_RUNS:,} runs, start to exit", commands[1].step)
+    yield started("the same, less imports and compilation", *commands[:2])
+    yield row("Python API", api.step, api.compiling)
+    if pinned:
+        yield started("`powers run` on one core, less start-up", *commands[2:])
 
 
 def parts() -> Rows:
     """Each learner does the work of the one before it, and more."""
-    for learner in (pj.Random(), pj.Oppo(beta=1), timing.POWERS):
-        step, _ = timing.step_seconds(pj.hard_instance(), _RUNS // 4, 1000, learner)
-        yield {"learner": learner.kind, "ns a step": nanoseconds(step)}
+    mdp, learners = pj.hard_instance(), (pj.Random(), pj.Oppo(beta=1), timing.POWERS)
+    costs = in_turns(*(timing.sweep(mdp, _RUNS // 4, 1000, learner) for learner in learners))
+    for learner, cost in zip(learners, costs, strict=True):
+        yield {"learner": learner.kind, "ns a step": nanoseconds(cost.step)}
 
 
-def _matrix_rate() -> float:
+def _matrix_product() -> Job:
+    """Its steps are multiplications and additions."""
     matrix, product = jnp.ones((2048, 2048)), jax.jit(lambda m: jnp.dot(m, m, precision="highest"))
-    return 2 * 2048**3 / seconds(lambda: product(matrix).block_until_ready(), 6)
+    return Job(lambda: product(matrix).block_until_ready(), 2 * 2048**3)
 
 
 def _flops(mdp: Any, episodes: int) -> float:
@@ -99,7 +114,6 @@ def _flops(mdp: Any, episodes: int) -> float:
 
 
 def general() -> Rows:
-    rate = _matrix_rate()
     problems: list[tuple[str, Any, int, int, int]] = [
         (
             "dense mixture (S 50, A 10, d 16, H 20)",
@@ -120,14 +134,17 @@ def general() -> Rows:
     if importlib.util.find_spec("gymnasium"):
         problems.append(("FrozenLake, H 100", pj.from_gymnasium("FrozenLake-v1", 100), 64, 1000, 0))
     for name, mdp, runs, episodes, plain_episodes in problems:
-        step, compiling = timing.step_seconds(mdp, runs, episodes)
-        plain = _plain_step(mdp, plain_episodes)[0] if plain_episodes else None
+        baseline = [_plain(mdp, plain_episodes)] if plain_episodes else []
+        ours, flop, *plain = in_turns(
+            timing.sweep(mdp, runs, episodes), _matrix_product(), *baseline
+        )
         yield {
             "problem": name,
-            "ns a step": nanoseconds(step),
-            "times the plain port": f"{plain / step:.1f}" if plain else "",
-            f"share of {rate / 1e9:.0f} GFLOP/s": f"{_flops(mdp, episodes) / step / rate:.1%}",
-            "compilation": f"{compiling:.1f} s",
+            "ns a step": nanoseconds(ours.step),
+            "times the plain port": f"{plain[0].step / ours.step:.1f}" if plain else "",
+            "matrix product": f"{1e-9 / flop.step:.0f} GFLOP/s",
+            "share of it": f"{_flops(mdp, episodes) * flop.step / ours.step:.1%}",
+            "compilation": f"{ours.compiling:.1f} s",
         }
 
 

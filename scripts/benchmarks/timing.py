@@ -31,6 +31,19 @@ class Child(NamedTuple):
     lines: list[str]
 
 
+class Job(NamedTuple):
+    work: Callable[[], Any]
+    steps: int
+
+
+class Cost(NamedTuple):
+    """In seconds."""
+
+    whole: float  # the fastest try
+    step: float
+    compiling: float  # what the first try took beyond the fastest
+
+
 def seconds(act: Callable[[], Any], repeats: int = 1) -> float:
     """The least of some tries."""
     times = []
@@ -39,6 +52,15 @@ def seconds(act: Callable[[], Any], repeats: int = 1) -> float:
         act()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def in_turns(*jobs: Job, rounds: int = 4) -> list[Cost]:
+    """The jobs take turns, so that a busy spell on a shared machine does not slow just one."""
+    tries = [[seconds(job.work) for job in jobs] for _ in range(rounds)]
+    return [
+        Cost(min(times), min(times) / job.steps, times[0] - min(times))
+        for job, times in zip(jobs, zip(*tries, strict=True), strict=True)
+    ]
 
 
 def child(code: str, one_core: bool = False) -> Child:
@@ -68,18 +90,9 @@ def powers_run(runs: int, episodes: int = 1000, one_core: bool = False) -> Child
         return command("run", file, "--out", Path(folder, "out"), one_core=one_core)
 
 
-def sweep(mdp: pj.MDP, runs: int, episodes: int, learner: pj.Learner = POWERS) -> Callable[[], Any]:
+def sweep(mdp: pj.MDP, runs: int, episodes: int, learner: pj.Learner = POWERS) -> Job:
     experiment = pj.Experiment(mdp, learner, episodes=episodes, seeds=runs)
-    return lambda: pj.run(experiment, progress=False)
-
-
-def step_seconds(
-    mdp: pj.MDP, runs: int, episodes: int, learner: pj.Learner = POWERS
-) -> tuple[float, float]:
-    """A step through the Python API once compiled, and the time to trace and compile."""
-    work = sweep(mdp, runs, episodes, learner)
-    cold, warm = seconds(work), seconds(work, 2)
-    return warm / (runs * episodes * mdp.horizon), max(cold - warm, 0)
+    return Job(lambda: pj.run(experiment, progress=False), runs * episodes * mdp.horizon)
 
 
 def nanoseconds(step: float) -> str:
