@@ -58,9 +58,7 @@ def learn(count: int, episodes: int = 300, horizon: int = 8) -> float:
 
 def states() -> Rows:
     for count in (10**3, 10**4, 10**5, 10**6):
-        _, peak, (took,) = timing.child(
-            f"from benchmarks.memory import learn; print(learn({count}))"
-        )
+        peak, (took,) = timing.child(f"from benchmarks.memory import learn; print(learn({count}))")
         yield {
             "states": f"{count:,}",
             "300 episodes": f"{1e3 * float(took):.0f} ms",

@@ -13,7 +13,7 @@ import numpy as np
 import plain_port
 import powers_jax as pj
 from benchmarks import timing
-from benchmarks.timing import Job, Rows, in_turns, nanoseconds
+from benchmarks.timing import Job, Rows, in_turns, nanoseconds, seconds
 from numpy_oracle import Oracle, policy_value, roll_out
 from powers_jax.mdp.support import expand
 from powers_jax.simulation.batch import program_for
@@ -151,12 +151,14 @@ def general() -> Rows:
 def latency() -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         times = {
-            "`powers --help`": min(timing.command("--help").seconds for _ in range(3)),
-            "`powers run`, 20 seeds": min(timing.powers_run(20).seconds for _ in range(3)),
-            "`powers reproduce`": timing.command("reproduce", "--out", f"{folder}/a").seconds,
-            "`powers run continuous`": timing.command(
-                "run", "continuous", "--out", f"{folder}/b"
-            ).seconds,
+            "`powers --help`": seconds(lambda: timing.command("--help"), 3),
+            "`powers run`, 20 seeds": seconds(lambda: timing.powers_run(20), 3),
+            "`powers reproduce`": seconds(
+                lambda: timing.command("reproduce", "--out", f"{folder}/a")
+            ),
+            "`powers run continuous`": seconds(
+                lambda: timing.command("run", "continuous", "--out", f"{folder}/b")
+            ),
         }
     yield from ({"command": name, "start to exit": f"{took:.2f} s"} for name, took in times.items())
 

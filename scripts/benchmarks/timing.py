@@ -26,7 +26,6 @@ atexit.register(lambda: print(
 
 
 class Child(NamedTuple):
-    seconds: float
     peak: int  # bytes of host memory
     lines: list[str]
 
@@ -65,14 +64,13 @@ def in_turns(*jobs: Job, rounds: int = 4) -> list[Cost]:
 
 def child(code: str, one_core: bool = False) -> Child:
     pin = "import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})\n" * one_core
-    began = time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-c", pin + _REPORT_PEAK + code], capture_output=True, text=True
     )
     if done.returncode:
         raise RuntimeError(done.stderr)
     *lines, peak = done.stdout.splitlines()
-    return Child(time.perf_counter() - began, int(peak), lines)
+    return Child(int(peak), lines)
 
 
 def command(*words: Any, one_core: bool = False) -> Child:
