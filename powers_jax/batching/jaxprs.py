@@ -1,5 +1,6 @@
 """Reading jaxprs, in a way that holds across the supported JAX versions."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -31,6 +32,12 @@ def equations(closed: Any) -> Iterator[Any]:
 
 def primitives(closed: Any) -> Iterator[str]:
     return (equation.primitive.name for equation in equations(closed))
+
+
+def summed_length(product: Any) -> int:
+    """The terms in each sum of a `dot_general`."""
+    (summed, _), _ = product.params["dimension_numbers"]
+    return math.prod(product.invars[0].aval.shape[axis] for axis in summed)
 
 
 def live_equations(jaxpr: Any) -> list[Any]:

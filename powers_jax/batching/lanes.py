@@ -18,10 +18,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from powers_jax.batching import jaxprs
+from powers_jax.batching import jaxprs, lookups
 from powers_jax.batching.fusion import in_memory
 from powers_jax.batching.hashing import bits_as_hash, threefry
-from powers_jax.batching.selects import by_selects, picks_among_few
 
 # The longest sum that is written out. Products with a shared matrix soon do better as one matmul.
 _UNROLL, _UNROLL_SHARED = 32, 16
@@ -70,7 +69,7 @@ def has_matrix_products(jaxpr: Any) -> bool:
     for equation in jaxprs.equations(jaxpr):
         if equation.primitive.name == "dot_general":
             (summed, _), (paired, _) = equation.params["dimension_numbers"]
-            length = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+            length = jaxprs.summed_length(equation)
             if len(summed) > 1 or length > (_UNROLL if paired else _UNROLL_SHARED):
                 return True
     return False
@@ -145,6 +144,8 @@ class _Lanes:
             for value, size in zip(inputs, sizes, strict=True)
         ]
         work = sum(value.work for value in inputs) + (name not in _MOVES) + summed * _CHEAP
+        if name == "dot_general" and jaxprs.summed_length(equation) <= 2:
+            work -= 1  # Two products and their sum.
         results = None
         if name == "threefry2x32":
             results, work = (
@@ -281,7 +282,7 @@ class _Lanes:
 
     def rule_dynamic_slice(self, value: _Value, *index: _Value, slice_sizes: Any) -> Any:
         if (start := _shared_start(index)) is None:
-            if not (index and value.varies):
+            if not index or (self.gpu and not value.varies):
                 return None
             axes = tuple(range(len(index)))
             places = _Value(jnp.stack([self.spread(one) for one in index]), True)
@@ -307,11 +308,13 @@ class _Lanes:
         **params: Any,
     ) -> Any:
         numbers = dimension_numbers
-        if index.varies and value.varies:
-            filled = params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
+        if index.varies and not self.gpu and params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
             asked = (value.array, index.array, numbers, slice_sizes)
-            if not (self.gpu or filled) and picks_among_few(*asked):
-                return by_selects(*asked)
+            if value.varies and lookups.picks_among_few(*asked):
+                return lookups.by_selects(*asked)
+            if not value.varies and lookups.picks_short_rows(*asked):
+                return lookups.by_rows(*asked)
+        if index.varies and value.varies:
             # `vmap` would copy the whole table, to bring the lanes to the front.
             lane = (value.array.ndim - 1,)
             numbers = numbers._replace(
@@ -344,6 +347,8 @@ class _Lanes:
         self, value: _Value, index: _Value, update: _Value, *, dimension_numbers: Any, **params: Any
     ) -> Any:
         table, numbers = self.spread(value), dimension_numbers
+        if (start := _one_window(table, index, update, numbers, params["mode"])) is not None:
+            return lax.dynamic_update_slice(table, self.spread(update), start)
         lane = (table.ndim - 1,)
         numbers = numbers._replace(
             inserted_window_dims=numbers.inserted_window_dims + lane,
@@ -355,6 +360,17 @@ class _Lanes:
 
 def _slices(array: Any, axis: int) -> list[Any]:
     return [lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
+
+
+def _one_window(table: Any, index: _Value, update: _Value, numbers: Any, mode: Any) -> Any:
+    """The start of a scatter that is one update of a slice, which is what `vmap` makes of that."""
+    whole = numbers.update_window_dims == tuple(range(table.ndim - 1))
+    if index.varies or np.ndim(index.array) != 1 or not whole or mode != lax.GatherScatterMode.CLIP:
+        return None
+    given = dict(
+        zip(numbers.scatter_dims_to_operand_dims, jnp.maximum(index.array, 0), strict=True)
+    )
+    return [given.get(axis, jnp.zeros((), index.array.dtype)) for axis in range(table.ndim)]
 
 
 def _shared_start(index: Sequence[_Value]) -> list[Any] | None:

@@ -58,9 +58,7 @@ def _in_lanes_on_gpu(traces: Traces) -> bool:
         return True
 
     def multiplications(product: Any) -> int:
-        (summed, _), _ = product.params["dimension_numbers"]
-        left = product.invars[0].aval.shape
-        return math.prod([product.outvars[0].aval.size, *(left[axis] for axis in summed)])
+        return product.outvars[0].aval.size * jaxprs.summed_length(product)
 
     products = (e for e in jaxprs.equations(traces.play) if e.primitive.name == "dot_general")
     costliest, features = max(products, key=multiplications), _run(traces).world.task.features

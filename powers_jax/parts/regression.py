@@ -134,6 +134,16 @@ def _row_sums(lower: Array, weights: Array) -> tuple[Array, Array]:
     return earlier.reshape(*batch, -1, dim)[..., :dim, :], before[..., -1, :] + sums[..., -1, :]
 
 
+def _row_by_row(lower: Array, gain: Array, weights: Array) -> Array:
+    """L after an update that touches only what lies below its diagonal, and so needs no copy."""
+    # Times L's leading 1, each product is rounded before it is added, as in `_row_sums`.
+    new, one = lower, lower[0, 0]
+    for j in reversed(range(1, len(lower))):
+        earlier = sum(weights[i] * lower[i, :j] * one for i in range(j))
+        new = lax.dynamic_update_slice(new, (lower[j, :j] + -gain[j] * earlier)[None], (j, 0))
+    return new
+
+
 def observe(ridge: Ridge, features: Array, target: Array, variance: ArrayLike = 1.0) -> Ridge:
     """Σ += φφᵀ/σ², b += φy/σ², θ = Σ⁻¹b.
 
@@ -153,7 +163,9 @@ def observe(ridge: Ridge, features: Array, target: Array, variance: ArrayLike = 
         step[..., None] * every,
     )
     if ridge.excess is None:
-        return Ridge(ridge.lower + changes[0], ridge.pivots + changes[1], ridge.theta + changes[2])
+        few = ridge.lower.ndim == 2 and len(ridge.lower) <= _ROWS
+        new = _row_by_row(ridge.lower, gain, scaled) if few else ridge.lower + changes[0]
+        return Ridge(new, ridge.pivots + changes[1], ridge.theta + changes[2])
     lower, pivots, theta = map(Sum.add, map(Sum, ridge[:3], ridge.excess), changes)
     return Ridge(
         lower.total, pivots.total, theta.total, (lower.excess, pivots.excess, theta.excess)
