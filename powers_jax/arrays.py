@@ -11,7 +11,6 @@ from jax.extend.random import threefry2x32_p
 _Tree = TypeVar("_Tree")
 
 _FEW = 4
-_BLOCK = 16
 
 
 def contract(subscripts: str, left: Any, right: Any) -> Any:
@@ -49,13 +48,13 @@ def pick(table: Array, index: Array) -> Array:
     return chosen
 
 
-def sum_before(rows: Array) -> Array:
-    """Σ_{i<j} rows[..., i, :] for every j, in linear time and without cancellation."""
+def sum_before(rows: Array, block: int = 16) -> Array:
+    """Σ_{i<j} rows[..., i, :] for every j, without cancellation, `block` rows at a time."""
     *batch, count, width = rows.shape
-    if count <= _BLOCK:
+    if count <= block:
         return contract("ji,...ik->...jk", np.tri(count, k=-1, dtype=rows.dtype), rows)
-    padding = [(0, 0)] * len(batch) + [(0, -count % _BLOCK), (0, 0)]
-    blocks = jnp.pad(rows, padding).reshape(*batch, -1, _BLOCK, width)
+    padding = [(0, 0)] * len(batch) + [(0, -count % block), (0, 0)]
+    blocks = jnp.pad(rows, padding).reshape(*batch, -1, block, width)
     sums = sum_before(blocks) + sum_before(blocks.sum(-2))[..., None, :]
     return sums.reshape(*batch, -1, width)[..., :count, :]
 

@@ -1,5 +1,6 @@
 """float32, and settings at the ends of their ranges. scripts/benchmark goes further."""
 
+import jax
 import numpy as np
 import pytest
 from helpers import RADII, dense_features, run, small_mdp, uniforms_of
@@ -7,6 +8,7 @@ from helpers import RADII, dense_features, run, small_mdp, uniforms_of
 import powers_jax as pj
 from benchmarks.accuracy import errors
 from numpy_oracle import Oracle, policy_value, roll_out
+from powers_jax.parts import regression
 
 
 @pytest.mark.slow
@@ -14,6 +16,24 @@ from numpy_oracle import Oracle, policy_value, roll_out
 def test_float32_follows_float64(mdp):
     width, q = errors(mdp, pj.Powers(**RADII), 10**5)
     assert 0 < width < 0.01 and 0 < q < 0.001
+
+
+@pytest.mark.parametrize("dim", [1, 8, 9, 17, 33, 64, 75, 137, 260])
+def test_a_regression_of_any_dimension_solves_the_normal_equations(dim):
+    random = np.random.default_rng(dim)
+    rows, asked = random.normal(size=(12, dim)), random.normal(size=(3, 2, dim))
+    targets, variances = random.normal(size=12), 1 + random.random(12)
+
+    @jax.jit
+    def fitted(*stream):
+        first = regression.start((), dim, 2.0)
+        ridge, _ = jax.lax.scan(lambda r, row: (regression.observe(r, *row), None), first, stream)
+        return regression.predict(ridge, asked), regression.width(ridge, asked)
+
+    inverse = np.linalg.inv(2 * np.eye(dim) + rows.T / variances @ rows)
+    predicted, width = fitted(rows, targets, variances)
+    np.testing.assert_allclose(predicted, asked @ inverse @ (targets / variances @ rows), atol=1e-5)
+    np.testing.assert_allclose(width**2, (asked @ inverse * asked).sum(-1), rtol=1e-5)
 
 
 @pytest.mark.quick

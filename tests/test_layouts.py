@@ -12,8 +12,10 @@ from helpers import ADVERSARIES, RADII, run, small_mdp
 import powers_jax as pj
 from field_oracles import ORACLES
 from powers_jax.batching.hardware import Hardware, host_memory
+from powers_jax.batching.jaxprs import primitives
 from powers_jax.batching.layouts import ACCELERATOR_WIDTHS, Layout, choose_layout
 from powers_jax.batching.runner import Batch, Recipe, Runner, numbers_of
+from powers_jax.batching.single import for_one_run
 from powers_jax.experiments.experiment import sweep_of
 from powers_jax.experiments.kinds import LEARNERS
 from powers_jax.simulation.problem import Problem
@@ -93,6 +95,19 @@ def test_a_gpu_has_the_runs_last_where_the_costliest_product_is_phi(dim, learner
     if lanes:
         expected = values_in(runner, Layout(3, lanes=False))
         np.testing.assert_allclose(values_in(runner, layout), expected, atol=1e-9)
+
+
+def test_one_run_with_phi_written_out_agrees_with_a_batch():
+    problem = Problem(pj.random_mixture(5, 2, 70, 3, concentration=1), pj.Fixed(), 6)
+    runner = Runner(Recipe(problem, pj.Oppo(beta=0.1), (3, 6), "float64"))
+    traced = runner.traces.play
+    before, after = (
+        Counter(primitives(play))["dot_general"]
+        for play in (traced, for_one_run(traced, runner.run.world.task.features))
+    )
+    assert after == before - 1
+    expected = values_in(runner, Layout(3, lanes=False))
+    np.testing.assert_allclose(values_in(runner, Layout(1, lanes=False)), expected[:1], atol=1e-9)
 
 
 def test_a_two_armed_bandit_does_not_abort():

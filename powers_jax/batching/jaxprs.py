@@ -109,6 +109,20 @@ def equation_varies(equation: Any, inputs: list[bool]) -> list[bool]:
     return [True] * len(equation.outvars)
 
 
+def rewritten(closed: Any, rule: Callable[[Any], Any]) -> Any:
+    """With each operation replaced as `rule` says, also inside calls and scans."""
+    jaxpr, _ = opened(closed)
+
+    def inside(equation: Any) -> Any:
+        if equation.primitive.name not in ("jit", "scan"):
+            return rule(equation)
+        body = rewritten(equation.params["jaxpr"], rule)
+        return equation.replace(params=equation.params | {"jaxpr": body})
+
+    replaced = jaxpr.replace(eqns=list(map(inside, jaxpr.eqns)))
+    return replaced if jaxpr is closed else closed.replace(jaxpr=replaced)
+
+
 def unrolled(closed: Any, operations: int, wholly: bool) -> Any:
     """With each outermost scan written out, as far as this many operations allow."""
     jaxpr, _ = opened(closed)

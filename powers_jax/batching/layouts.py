@@ -36,13 +36,9 @@ class Layout:
         return -1 if self.lanes else 0
 
 
-def _run(traces: Traces) -> Any:
-    return jax.tree.unflatten(traces.signature.structure, traces.signature.leaves)
-
-
 def _numbers(traces: Traces) -> int:
     """What one run holds: its own inputs and state, and one stage's φ_V."""
-    signature, task = traces.signature, _run(traces).world.task
+    signature, task = traces.signature, traces.run.world.task
     leaves = (*signature.leaves, *jax.tree.leaves(traces.progress))
     own = zip(leaves, (*signature.varying, *traces.carried), strict=True)
     held = sum(math.prod(leaf.shape) for leaf, varies in own if varies)
@@ -61,7 +57,7 @@ def _in_lanes_on_gpu(traces: Traces) -> bool:
         return product.outvars[0].aval.size * jaxprs.summed_length(product)
 
     products = (e for e in jaxprs.equations(traces.play) if e.primitive.name == "dot_general")
-    costliest, features = max(products, key=multiplications), _run(traces).world.task.features
+    costliest, features = max(products, key=multiplications), traces.run.world.task.features
     integral = costliest.outvars[0].aval.shape == (*features.shape, features.block_dim)
     return integral and any(var.aval.ndim == 1 for var in costliest.invars)
 
@@ -72,7 +68,7 @@ def _gpu_numbers(traces: Traces) -> float:
 
     The factors are fitted to XLA's own figures, which `scripts/benchmark gpu` sets beside them.
     """
-    features = _run(traces).world.task.features
+    features = traces.run.world.task.features
     state = _numbers(traces) - math.prod(features.shape) * features.block_dim
     varying = [*traces.signature.varying, *traces.carried, False]
     passing = jaxprs.peak_numbers(traces.play, varying, FUSED)
@@ -94,7 +90,7 @@ def state_bytes(traces: Traces) -> int:
 
 
 def _what_would_fit(traces: Traces, budget: float) -> str:
-    run, hints = _run(traces), []
+    run, hints = traces.run, []
     task, shared = run.world.task, batch_bytes(traces, 0)
     one_stage = (batch_bytes(traces, 1) - shared) / task.horizon
     if getattr(run.learner, "share_stages", True) is not True and shared + 2 * one_stage < budget:
@@ -132,7 +128,7 @@ def choose_layout(
     if least > hardware.memory:
         what = f"a batch of {width} runs" if width else "one run"
         raise InputError(
-            f"{what} of {_run(traces).learner.kind} needs about {limits.size_text(least)}, and the "
+            f"{what} of {traces.run.learner.kind} needs about {limits.size_text(least)}, and the "
             f"memory budget is {limits.size_text(hardware.memory)}"
             + _what_would_fit(traces, hardware.memory)
             * (not width)
@@ -146,7 +142,7 @@ def choose_layout(
         share = -(-runs // batch_count(runs, most, hardware.workers))
         width = width or ACCELERATOR_WIDTHS[bisect.bisect_left(ACCELERATOR_WIDTHS, share)]
         return Layout(width, gpu and _in_lanes_on_gpu(traces), gpu)
-    best = _best_on_cpu(_run(traces).world.task, numbers)
+    best = _best_on_cpu(traces.run.world.task, numbers)
     widths = [best.width, fits]
     if narrow and best.lanes and not any(map(has_matrix_products, (traces.play, traces.measure))):
         widths += [few for few in _NARROW_WIDTHS if few * hardware.workers >= runs]

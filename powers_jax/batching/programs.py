@@ -19,6 +19,7 @@ from powers_jax.batching.fusion import as_one_kernel, compiler_options, fits_one
 from powers_jax.batching.jaxprs import primitives, unrolled
 from powers_jax.batching.lanes import has_matrix_products, run_in_lanes
 from powers_jax.batching.layouts import MOST_LEGS, Layout
+from powers_jax.batching.single import for_one_run
 from powers_jax.batching.tracing import Traces
 
 _CACHE_LOCK, _LAPACK_LOCK = threading.Lock(), threading.Lock()
@@ -91,6 +92,8 @@ class Program:
             # Each turn of a loop launches its kernels anew, and none fuse across turns.
             # A loop with matrix products keeps two turns: XLA fails on a product with a constant V.
             play = unrolled(play, _UNROLLED, self.layout.lanes and not has_matrix_products(play))
+        elif self.layout == Layout(1, lanes=False):
+            play = for_one_run(play, traces.run.world.task.features)
         step = self._batched(play, varying, traces.carried)
         read = self._batched(traces.measure, varying, [True] * len(traces.metrics))
 

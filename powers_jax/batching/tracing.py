@@ -33,7 +33,7 @@ class Traces:
 
     def __init__(self, signature: Signature) -> None:
         self.signature = signature
-        run = jax.tree.unflatten(signature.structure, signature.leaves)
+        self.run = run = jax.tree.unflatten(signature.structure, signature.leaves)
         trace: Any = functools.partial(jax.make_jaxpr, return_shape=True)
         # JAX remembers the trace of a function, so each gets a new one: users edit their helpers.
         self.begin, progress = trace(lambda run: begin(run, signature.diagnose))(run)

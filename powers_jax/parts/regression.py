@@ -6,6 +6,7 @@ number and fails in float32 on the nearly collinear rows that value-targeted reg
 """
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,9 @@ from powers_jax.arrays import Sum, contract, sum_before
 
 # Up to this dimension, skipping L's zeros by hand beats a matrix product.
 _SMALL = 16
-_FOLD, _MOST_FOLDS = 32, 8  # XLA fuses a sum of up to 32 terms with what it reads.
+_FUSED = 32  # XLA fuses a sum of up to this many terms with what it reads.
+_FOLD = 8  # Numbers in a vector register. L's columns are taken this many at a time.
+_HALVED = 64  # From this dimension on, skipping L's empty quarter pays for a second product.
 _ROWS = 8  # Of L, that an update takes together.
 
 
@@ -55,15 +58,22 @@ def start(
     return Ridge(identity, zeros + regularization, zeros, excess)
 
 
+def _many_wide(ridge: Ridge, features: Array) -> bool:
+    """Whether one wide regression meets many φ, which is work for a library's product."""
+    return features.shape[-1] > _FUSED and ridge.theta.ndim == 1 and features.ndim > 1
+
+
 def predict(ridge: Ridge, features: Array) -> Array:
     """⟨θ, φ⟩, for features [..., d]."""
+    if _many_wide(ridge, features):
+        return contract("i,...i->...", ridge.theta, features)
     return contract("...i,...i->...", features, ridge.theta)
 
 
 def _decorrelate(lower: Array, features: Array) -> Array:
     """Lφ. A library's product would first copy L, which costs more than it saves for one φ."""
     dim = features.shape[-1]
-    if lower.shape[:-1] != features.shape or not _FOLD < dim <= _FOLD * _MOST_FOLDS:
+    if lower.shape[:-1] != features.shape or not _FUSED < dim <= _FUSED * _FOLD:
         return contract("...ji,...i->...j", lower, features)
     parts = [
         lower[..., i : i + _FOLD] * features[..., None, i : i + _FOLD] for i in range(0, dim, _FOLD)
@@ -72,13 +82,23 @@ def _decorrelate(lower: Array, features: Array) -> Array:
     return functools.reduce(jnp.add, parts).sum(-1) + rest
 
 
+def _squared_widths(lower: Array, weights: Array, features: Array) -> Array:
+    """With L on the left, the library multiplies by it as it lies in memory."""
+    dim = len(lower)
+    columns = features.reshape(-1, dim).T
+    cuts = (0, dim // (2 * _FOLD) * _FOLD, dim) if dim >= _HALVED else (0, dim)
+    total: Any = 0
+    for start, stop in itertools.pairwise(cuts):
+        product = contract("ji,in->jn", lower[start:stop, :stop], columns[:stop])
+        total += (jnp.square(product) * weights[start:stop, None]).sum(0)
+    return total.reshape(features.shape[:-1])
+
+
 def width(ridge: Ridge, features: Array) -> Array:
     """‖Σ^{-1/2} φ‖, for features [..., d]."""
     dim, weights = features.shape[-1], 1 / ridge.pivots
-    if dim > _FOLD and ridge.lower.ndim == 2 and features.ndim > 1:
-        # With L on the left, the library multiplies by it as it lies in memory.
-        squares = jnp.square(contract("ji,...i->j...", ridge.lower, features))
-        return jnp.sqrt((squares * jnp.expand_dims(weights, range(1, squares.ndim))).sum(0))
+    if _many_wide(ridge, features):
+        return jnp.sqrt(_squared_widths(ridge.lower, weights, features))
     if dim > _SMALL:
         decorrelated = _decorrelate(ridge.lower, features)
         return jnp.sqrt((jnp.square(decorrelated) * weights).sum(-1))
@@ -126,7 +146,7 @@ def _row_sums(lower: Array, weights: Array) -> tuple[Array, Array]:
     blocks = jnp.pad(lower, padding).reshape(*batch, -1, _ROWS, dim)
     factors = jnp.pad(weights[..., None], padding).reshape(*batch, -1, _ROWS, 1)
     sums: Any = sum(factors[..., i, :] * blocks[..., i, :] for i in range(_ROWS))
-    before = sum_before(sums)
+    before = sum_before(sums, block=dim)
     earlier = before[..., None, :]
     for i in range(_ROWS - 1):
         later = jnp.where(np.arange(_ROWS)[:, None] > i, factors[..., i, None, :], 0)
