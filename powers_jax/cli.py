@@ -69,7 +69,7 @@ def _plain_messages() -> Iterator[None]:
 def _few_collections() -> Iterator[None]:
     """Scanning JAX's objects for garbage, on import and at exit, takes a sixth of a short run."""
     usual = gc.get_threshold()
-    gc.set_threshold(100_000)
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     try:
         yield

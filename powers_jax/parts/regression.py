@@ -154,6 +154,7 @@ def _row_sums(lower: Array, weights: Array) -> tuple[Array, Array]:
     return earlier.reshape(*batch, -1, dim)[..., :dim, :], before[..., -1, :] + sums[..., -1, :]
 
 
+@jax.jit  # Traced once for both of POWERS's regressions.
 def _row_by_row(lower: Array, gain: Array, weights: Array) -> Array:
     """L after an update that touches only what lies below its diagonal, and so needs no copy."""
     # Times L's leading 1, each product is rounded before it is added, as in `_row_sums`.

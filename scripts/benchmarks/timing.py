@@ -79,7 +79,8 @@ def child(code: str, one_core: bool = False, cache: str = "off") -> Child:
         [sys.executable, "-c", pin + _REPORT_PEAK + code],
         capture_output=True,
         text=True,
-        env=os.environ | {"POWERS_JAX_CACHE": cache},
+        # With its bytecode kept, a checkout starts as an installed package does.
+        env=os.environ | {"POWERS_JAX_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""},
     )
     if done.returncode:
         raise RuntimeError(done.stderr)
