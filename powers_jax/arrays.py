@@ -59,6 +59,15 @@ def sum_before(rows: Array, block: int = 16) -> Array:
     return sums.reshape(*batch, -1, width)[..., :count, :]
 
 
+@jax.jit
+def less_earlier_rows(lower: Array, gains: Array, weights: Array) -> Array:
+    """L_j − g_j Σ_{i<j} w_i L_i for each row j of a small, unit lower triangular L.
+
+    Being a call of its own, it can be found in a trace, and done in place where that is faster.
+    """
+    return lower + -gains[..., None] * sum_before(weights[..., None] * lower)
+
+
 def masked(mask: Any, values: Any, fill: float) -> Any:
     """`values` where the action is available and `fill` elsewhere; None allows all actions."""
     return values if mask is None else jnp.where(mask, values, fill)

@@ -12,6 +12,7 @@ from helpers import RADII, run, small_mdp
 from jax import lax
 
 import powers_jax as pj
+from powers_jax.arrays import less_earlier_rows
 from powers_jax.batching.lanes import run_in_lanes
 
 pytestmark = pytest.mark.quick
@@ -113,13 +114,16 @@ FUNCTIONS = {
         lax.dynamic_slice(c, (i, i), (1, 2)),
         jnp.tile(c, 70)[i],
     ),
-    "windows": lambda x, i, c: (
-        jax.vmap(lambda row: lax.dynamic_update_slice(row, 2 * row[:2], (1,)))(x),
-        jax.vmap(lambda row: lax.dynamic_update_slice(row, 2 * row[:2], (7,)))(x),
-        jax.vmap(lambda row: lax.dynamic_update_slice(row, 2 * row[:2], (-9,)))(x),
-        jax.vmap(lambda row: lax.dynamic_update_slice(row, 2 * row[:1], (i,)))(x),
-        x.at[1:3, 1:].set(c[:2], mode="clip"),
-        x.at[9].set(c[:, 0], mode="drop"),
+    "triangles": lambda x, i, c: (
+        less_earlier_rows(jnp.tril(x[1:], -1) + jnp.eye(3), x[0], x[1]),
+        less_earlier_rows(jnp.tril(c[1:], -1) + jnp.eye(2), c[0], x[1, :2]),
+        *(
+            jax.vmap(less_earlier_rows, (0, axis, 0))(
+                jnp.tril(x[1:, None] * x[1:], -1) + jnp.eye(3), x[:3], x[1:]
+            )
+            for axis in (0, 1)
+        ),
+        less_earlier_rows(jnp.tri(3), x[:3], x[1:]),
     ),
     "shapes": lambda x, i, c: (
         jnp.concatenate([x, c.T]),

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from powers_jax.batching import jaxprs, lookups
+from powers_jax.batching import jaxprs, lookups, triangles
 from powers_jax.batching.fusion import in_memory
 from powers_jax.batching.hashing import bits_as_hash, threefry
 
@@ -120,6 +120,9 @@ class _Lanes:
 
     def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         primitive, name = equation.primitive, equation.primitive.name
+        if not self.gpu and triangles.is_update(equation) and any(v.varies for v in inputs):
+            held = (self.spread(self.hold(value)) for value in inputs)
+            return [_Value(triangles.row_by_row(*held), True)]
         if (callee := jaxprs.callee(equation)) is not None:
             return self.call(callee, inputs)
 
@@ -347,8 +350,6 @@ class _Lanes:
         self, value: _Value, index: _Value, update: _Value, *, dimension_numbers: Any, **params: Any
     ) -> Any:
         table, numbers = self.spread(value), dimension_numbers
-        if (start := _one_window(table, index, update, numbers, params["mode"])) is not None:
-            return lax.dynamic_update_slice(table, self.spread(update), start)
         lane = (table.ndim - 1,)
         numbers = numbers._replace(
             inserted_window_dims=numbers.inserted_window_dims + lane,
@@ -360,17 +361,6 @@ class _Lanes:
 
 def _slices(array: Any, axis: int) -> list[Any]:
     return [lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
-
-
-def _one_window(table: Any, index: _Value, update: _Value, numbers: Any, mode: Any) -> Any:
-    """The start of a scatter that is one update of a slice, which is what `vmap` makes of that."""
-    whole = numbers.update_window_dims == tuple(range(table.ndim - 1))
-    if index.varies or np.ndim(index.array) != 1 or not whole or mode != lax.GatherScatterMode.CLIP:
-        return None
-    given = dict(
-        zip(numbers.scatter_dims_to_operand_dims, jnp.maximum(index.array, 0), strict=True)
-    )
-    return [given.get(axis, jnp.zeros((), index.array.dtype)) for axis in range(table.ndim)]
 
 
 def _shared_start(index: Sequence[_Value]) -> list[Any] | None:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from powers_jax.arrays import Sum, contract, sum_before
+from powers_jax.arrays import Sum, contract, less_earlier_rows, sum_before
 
 # Up to this dimension, skipping L's zeros by hand beats a matrix product.
 _SMALL = 16
@@ -154,17 +154,6 @@ def _row_sums(lower: Array, weights: Array) -> tuple[Array, Array]:
     return earlier.reshape(*batch, -1, dim)[..., :dim, :], before[..., -1, :] + sums[..., -1, :]
 
 
-@jax.jit  # Traced once for both of POWERS's regressions.
-def _row_by_row(lower: Array, gain: Array, weights: Array) -> Array:
-    """L after an update that touches only what lies below its diagonal, and so needs no copy."""
-    # Times L's leading 1, each product is rounded before it is added, as in `_row_sums`.
-    new, one = lower, lower[0, 0]
-    for j in reversed(range(1, len(lower))):
-        earlier = sum(weights[i] * lower[i, :j] * one for i in range(j))
-        new = lax.dynamic_update_slice(new, (lower[j, :j] + -gain[j] * earlier)[None], (j, 0))
-    return new
-
-
 def observe(ridge: Ridge, features: Array, target: Array, variance: ArrayLike = 1.0) -> Ridge:
     """Σ += φφᵀ/σ², b += φy/σ², θ = Σ⁻¹b.
 
@@ -184,8 +173,8 @@ def observe(ridge: Ridge, features: Array, target: Array, variance: ArrayLike = 
         step[..., None] * every,
     )
     if ridge.excess is None:
-        few = ridge.lower.ndim == 2 and len(ridge.lower) <= _ROWS
-        new = _row_by_row(ridge.lower, gain, scaled) if few else ridge.lower + changes[0]
+        few = features.shape[-1] <= _ROWS
+        new = less_earlier_rows(ridge.lower, gain, scaled) if few else ridge.lower + changes[0]
         return Ridge(new, ridge.pivots + changes[1], ridge.theta + changes[2])
     lower, pivots, theta = map(Sum.add, map(Sum, ridge[:3], ridge.excess), changes)
     return Ridge(
