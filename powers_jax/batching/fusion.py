@@ -1,4 +1,4 @@
-"""Hints to XLA's CPU compiler, given per operation or per program: no global flag is touched."""
+"""Hints to XLA's compilers, given per operation or per program: no global flag is touched."""
 
 import functools
 from collections.abc import Callable
@@ -21,7 +21,7 @@ _IN_KERNEL = frozenset(
 )
 
 
-_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, Any] = {
     # Sums that XLA hands to its library of neural network kernels run slower than its own loops,
     # and cannot be part of one kernel.
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -31,6 +31,12 @@ _OPTIONS: dict[str, Any] = {
 }
 # At level 3 LLVM unrolls a short loop over lanes into scalar code, before it could vectorise it.
 _LANE_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 2}
+_GPU_OPTIONS: dict[str, Any] = {
+    # Searching for Triton's tilings of a normalised table can take minutes.
+    "xla_disable_hlo_passes": "triton-softmax-rewriter",
+    # At full float32 precision its products cannot use tensor cores, and they read twice as much.
+    "xla_gpu_enable_triton_gemm": False,
+}
 
 
 @functools.cache
@@ -42,10 +48,17 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def compiler_options(many_lanes: bool) -> dict[str, Any]:
+def _known(wanted: dict[str, Any]) -> dict[str, Any]:
     """Those that this version of XLA knows. It refuses any other with an exception."""
-    wanted = _OPTIONS | _LANE_OPTIONS if many_lanes else _OPTIONS
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
+def cpu_options(many_lanes: bool) -> dict[str, Any]:
+    return _known(_CPU_OPTIONS | _LANE_OPTIONS if many_lanes else _CPU_OPTIONS)
+
+
+def gpu_options() -> dict[str, Any]:
+    return _known(_GPU_OPTIONS)
 
 
 @jax.jit

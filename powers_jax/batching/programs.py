@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from powers_jax.batching.cache import remembered
-from powers_jax.batching.fusion import as_one_kernel, compiler_options, fits_one_kernel
+from powers_jax.batching.fusion import as_one_kernel, cpu_options, fits_one_kernel, gpu_options
 from powers_jax.batching.jaxprs import primitives, unrolled
 from powers_jax.batching.lanes import has_matrix_products, run_in_lanes
 from powers_jax.batching.layouts import MOST_LEGS, Layout
@@ -132,13 +132,13 @@ class Program:
         traced = jax.jit(self.advance, donate_argnums=1).trace(*arguments)
         if device.platform != "cpu":
             try:
-                return traced.lower().compile()
+                return traced.lower().compile(gpu_options() if self.layout.gpu else None)
             except jax.errors.JaxRuntimeError:
                 if not self.layout.gpu:
                     raise
             plain = Program(self.traces, dataclasses.replace(self.layout, gpu=False))
             return plain._compile_advance(device, *arguments)
-        options = compiler_options(self.layout.lanes and self.layout.width > 1)
+        options = cpu_options(self.layout.lanes and self.layout.width > 1)
         if self.layout.lanes and fits_one_kernel(traced.jaxpr):
             hinted = jax.jit(
                 as_one_kernel(jax.extend.core.jaxpr_as_fun(traced.jaxpr)), donate_argnums=1

@@ -15,6 +15,7 @@ from jax._src import xla_bridge
 
 import powers_jax as pj
 from benchmarks.timing import LEARNERS, POWERS, Rows
+from powers_jax.batching.fusion import gpu_options
 from powers_jax.batching.hardware import Hardware
 from powers_jax.batching.layouts import Layout, batch_bytes, choose_layout
 from powers_jax.batching.programs import Program, bounds_of
@@ -158,7 +159,7 @@ def compiled_for(card: str, runner: Runner, layout: Layout) -> Any:
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=where), arguments
     )
-    return jax.jit(program.advance, donate_argnums=1).lower(*shapes).compile()
+    return jax.jit(program.advance, donate_argnums=1).lower(*shapes).compile(gpu_options())
 
 
 def row_for(
