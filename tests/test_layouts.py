@@ -11,9 +11,10 @@ from helpers import ADVERSARIES, RADII, run, small_mdp
 
 import powers_jax as pj
 from field_oracles import ORACLES
+from powers_jax.batching.footprint import peak_numbers
 from powers_jax.batching.hardware import Hardware, host_memory
 from powers_jax.batching.jaxprs import primitives
-from powers_jax.batching.layouts import ACCELERATOR_WIDTHS, Layout, choose_layout
+from powers_jax.batching.layouts import ACCELERATOR_WIDTHS, Layout, batch_bytes, choose_layout
 from powers_jax.batching.runner import Batch, Recipe, Runner, numbers_of
 from powers_jax.batching.single import for_one_run
 from powers_jax.experiments.experiment import sweep_of
@@ -108,6 +109,32 @@ def test_one_run_with_phi_written_out_agrees_with_a_batch():
     assert after == before - 1
     expected = values_in(runner, Layout(3, lanes=False))
     np.testing.assert_allclose(values_in(runner, Layout(1, lanes=False)), expected[:1], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("mdp", "learner", "numbers"),
+    [
+        (pj.hard_instance(), pj.Powers(**RADII), 3258),
+        (pj.river_swim(), pj.Powers(**RADII), 8758),
+        (pj.river_swim(), pj.UcrlVtr(beta=0.3), 4595),
+        (pj.river_swim(), pj.UcOReps(), 18092),
+        (pj.hard_instance(), pj.OReps(), 518_548),
+        (pj.hard_instance(), pj.DilatedBonuses(), 148_818),
+    ],
+)
+def test_the_gpu_estimate_lies_above_the_compilers_figure(mdp, learner, numbers):
+    """`numbers` is what XLA (JAX 0.10.2) allots to a run on an A100, by `benchmarks.gpu`."""
+    runner = Runner(Recipe(Problem(mdp, pj.Fixed(), 1000), learner, (1000,)))
+    assert 1 <= batch_bytes(runner.traces, 8192, gpu=True) / (4 * 8192 * numbers) <= 2
+
+
+def test_fused_results_take_no_room():
+    def peak(function, varying=True):
+        return peak_numbers(jax.make_jaxpr(function)(np.ones(100)), [varying], lanes=False)
+
+    assert peak(lambda x: (x[:, None] * x).sum(0) + 1) == 100
+    assert peak(lambda x: (x[:, None] * x) @ x + 1) == 100 * 100 + 100
+    assert peak(lambda x: (x[:, None] * x) @ x + 1, varying=False) == 0
 
 
 def test_a_two_armed_bandit_does_not_abort():

@@ -7,6 +7,7 @@ from typing import Any
 from jax.extend.core import Literal
 
 _CALLS = frozenset(["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"])
+MOST_TURNS = 32  # Of a loop, that are written out.
 
 
 def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
@@ -32,6 +33,10 @@ def equations(closed: Any) -> Iterator[Any]:
 
 def primitives(closed: Any) -> Iterator[str]:
     return (equation.primitive.name for equation in equations(closed))
+
+
+def products(closed: Any) -> Iterator[Any]:
+    return (equation for equation in equations(closed) if equation.primitive.name == "dot_general")
 
 
 def summed_length(product: Any) -> int:
@@ -132,42 +137,9 @@ def unrolled(closed: Any, operations: int, wholly: bool) -> Any:
             return equation
         inside, length = list(primitives(equation.params["jaxpr"])), equation.params["length"]
         room = 1 if {"scan", "while"} & set(inside) else operations // max(1, len(inside))
-        most = min(room, 32, length if wholly else length // 2)
+        most = min(room, MOST_TURNS, length if wholly else length // 2)
         turns = max(n for n in range(1, max(1, most) + 1) if length % n == 0)
         return equation.replace(params=equation.params | {"unroll": turns})
 
     replaced = jaxpr.replace(eqns=list(map(written_out, jaxpr.eqns)))
     return replaced if jaxpr is closed else closed.replace(jaxpr=replaced)
-
-
-def peak_numbers(closed: Any, inputs: Sequence[bool], fused: frozenset[str]) -> int:
-    """The most numbers of one run that its intermediate results hold at once.
-
-    The result of an operation in `fused` is taken to need no memory, unless a loop reads it.
-    """
-    jaxpr, _ = opened(closed)
-    live = live_equations(jaxpr)
-    varying = {var for var, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
-    last, looped = dict[Any, int](), set[Any]()
-    for place, equation in enumerate(live):
-        read = [var for var in equation.invars if not isinstance(var, Literal)]
-        last |= dict.fromkeys(read, place)
-        looped.update(read if equation.primitive.name in ("scan", "while") else ())
-    held, peak = dict[Any, int](), 0
-    for place, equation in enumerate(live):
-        name, params = equation.primitive.name, equation.params
-        flags = [not isinstance(var, Literal) and var in varying for var in equation.invars]
-        inner = callee(equation) or params.get("body_jaxpr") or params.get("jaxpr")
-        inside = 0
-        if inner is not None and any(flags):
-            count = len(opened(inner)[0].invars)
-            inside = peak_numbers(inner, flags if callee(equation) else [True] * count, fused)
-        for var, flag in zip(equation.outvars, equation_varies(equation, flags), strict=True):
-            varying.update([var] * flag)
-            if flag and name in ("cumsum", "sort"):  # These need room to work in.
-                inside += var.aval.size
-            if flag and var in last and (var in looped or not (name in fused or callee(equation))):
-                held[var] = var.aval.size
-        peak = max(peak, sum(held.values()) + inside)
-        held = {var: size for var, size in held.items() if last[var] > place}
-    return peak

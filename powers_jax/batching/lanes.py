@@ -26,15 +26,14 @@ from powers_jax.batching.hashing import bits_as_hash, threefry
 _UNROLL, _UNROLL_SHARED = 32, 16
 
 # A value that costs more operations than this is stored before it is read twice.
-_CHEAP = 3
-_MOVES = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"])
-_ELEMENTWISE = frozenset(
+CHEAP = 3
+MOVES = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"])
+ELEMENTWISE = frozenset(
     """abs add add_any and ceil clamp convert_element_type copy cos div eq erf erf_inv exp exp2
     expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
     rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt
     square stop_gradient sub tan tanh xor""".split()
 )
-FUSED = _ELEMENTWISE | _MOVES | {"threefry2x32"}  # What a compiler need not store.
 _REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
@@ -64,15 +63,17 @@ def run_in_lanes(
     return lanes.arrays(results, wanted)
 
 
+def is_written_out(product: Any) -> bool:
+    """Whether a `dot_general` is short enough to become multiply-adds, whatever varies in it."""
+    (summed, _), (paired, _) = product.params["dimension_numbers"]
+    return len(summed) <= 1 and jaxprs.summed_length(product) <= (
+        _UNROLL if paired else _UNROLL_SHARED
+    )
+
+
 def has_matrix_products(jaxpr: Any) -> bool:
     """Whether some sum is left to a library, whose order of adding may depend on the width."""
-    for equation in jaxprs.equations(jaxpr):
-        if equation.primitive.name == "dot_general":
-            (summed, _), (paired, _) = equation.params["dimension_numbers"]
-            length = jaxprs.summed_length(equation)
-            if len(summed) > 1 or length > (_UNROLL if paired else _UNROLL_SHARED):
-                return True
-    return False
+    return not all(map(is_written_out, jaxprs.products(jaxpr)))
 
 
 class _Lanes:
@@ -85,7 +86,7 @@ class _Lanes:
 
     def hold(self, value: _Value) -> _Value:
         """Compute a costly value once. XLA would repeat it wherever it is used or broadcast."""
-        return _Value(self.stored(value.array), True) if value.work > _CHEAP else value
+        return _Value(self.stored(value.array), True) if value.work > CHEAP else value
 
     def spread(self, value: _Value, shape: tuple[int, ...] | None = None) -> Any:
         """The array with a lane axis, broadcast to `shape` for each run."""
@@ -146,16 +147,16 @@ class _Lanes:
             self.hold(value) if summed or size < math.prod(shape) else value
             for value, size in zip(inputs, sizes, strict=True)
         ]
-        work = sum(value.work for value in inputs) + (name not in _MOVES) + summed * _CHEAP
+        work = sum(value.work for value in inputs) + (name not in MOVES) + summed * CHEAP
         if name == "dot_general" and jaxprs.summed_length(equation) <= 2:
             work -= 1  # Two products and their sum.
         results = None
         if name == "threefry2x32":
             results, work = (
                 threefry(*(self.spread(value, shape) for value in inputs)),
-                work + _CHEAP,
+                work + CHEAP,
             )
-        elif name in _ELEMENTWISE:
+        elif name in ELEMENTWISE:
             results = bind(*(self.operand(value, shape, name) for value in inputs))
         elif name in _REDUCERS:
             results = [self.reduce(_REDUCERS[name], inputs[0].array, equation.params["axes"])]
@@ -164,7 +165,7 @@ class _Lanes:
         if results is None or results[0] is None:
             axes = [-1 if value.varies else None for value in inputs]
             results = jax.vmap(bind, axes, -1)(*(value.array for value in inputs))
-            work += _CHEAP
+            work += CHEAP
         return [_Value(array, True, work) for array in results]
 
     def operand(self, value: _Value, shape: tuple[int, ...], primitive: str) -> Any:

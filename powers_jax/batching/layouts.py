@@ -10,8 +10,9 @@ import jax
 
 from powers_jax import limits
 from powers_jax.batching import jaxprs
+from powers_jax.batching.footprint import peak_numbers
 from powers_jax.batching.hardware import Hardware
-from powers_jax.batching.lanes import FUSED, has_matrix_products
+from powers_jax.batching.lanes import has_matrix_products
 from powers_jax.batching.tracing import Traces
 from powers_jax.errors import InputError
 from powers_jax.mdp.features import TabularFeatures
@@ -23,6 +24,14 @@ MOST_LEGS = 64  # Records in one call of a program, so that few calls are needed
 _NARROW_WIDTHS = (4, 12, 32)  # On a CPU, for a few runs.
 _SAVED_NUMBERS = 2 * 10**8  # In one batch's state, which has to be written out now and then.
 _COPIES = 5  # Of a run's state: given, returned, carried by the loop, and temporaries.
+# Copies of the state and of intermediate results, by whether the runs are last and whether an
+# episode iterates. They are fitted to XLA's figures, which `scripts/benchmark estimates` gives.
+_GPU_FACTORS = {
+    (True, False): (1.0, 1.9),
+    (True, True): (1.4, 1.0),
+    (False, False): (2.3, 1.0),
+    (False, True): (2.1, 1.35),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,25 +65,21 @@ def _in_lanes_on_gpu(traces: Traces) -> bool:
     def multiplications(product: Any) -> int:
         return product.outvars[0].aval.size * jaxprs.summed_length(product)
 
-    products = (e for e in jaxprs.equations(traces.play) if e.primitive.name == "dot_general")
-    costliest, features = max(products, key=multiplications), traces.run.world.task.features
+    costliest = max(jaxprs.products(traces.play), key=multiplications)
+    features = traces.run.world.task.features
     integral = costliest.outvars[0].aval.shape == (*features.shape, features.block_dim)
     return integral and any(var.aval.ndim == 1 for var in costliest.invars)
 
 
 @functools.lru_cache(maxsize=128)
 def _gpu_numbers(traces: Traces) -> float:
-    """Its state, its metrics, and the intermediate results that are alive at once.
-
-    The factors are fitted to XLA's own figures, which `scripts/benchmark gpu` sets beside them.
-    """
-    features = traces.run.world.task.features
+    """Its state, its metrics, and the intermediate results that are alive at once."""
+    features, lanes = traces.run.world.task.features, _in_lanes_on_gpu(traces)
     state = _numbers(traces) - math.prod(features.shape) * features.block_dim
     varying = [*traces.signature.varying, *traces.carried, False]
-    passing = jaxprs.peak_numbers(traces.play, varying, FUSED)
-    # With the runs first, operands are copied for the library that multiplies them.
-    held = 1.2 * state + 1.6 * passing if _in_lanes_on_gpu(traces) else 2 * (state + passing)
-    return held + MOST_LEGS * len(traces.metrics)
+    passing = peak_numbers(traces.play, varying, lanes, not has_matrix_products(traces.play))
+    for_state, for_passing = _GPU_FACTORS[lanes, "while" in jaxprs.primitives(traces.play)]
+    return for_state * state + for_passing * passing + 1.2 * MOST_LEGS * len(traces.metrics)
 
 
 def batch_bytes(traces: Traces, width: int, gpu: bool = False) -> int:

@@ -1,4 +1,4 @@
-"""Run the sections named, or all of them, and print one Markdown table for each."""
+"""Run the sections named, or the usual ones, and print one Markdown table for each."""
 
 import json
 import os
@@ -6,7 +6,7 @@ import sys
 import warnings
 
 import powers_jax as pj
-from benchmarks import accuracy, cliffs, gpu, growth, learners, memory, speed
+from benchmarks import accuracy, cliffs, gpu, growth, learners, memory, revisions, speed
 from powers_jax.batching.hardware import local_hardware
 from powers_jax.sweeps.engines.base import local_environment
 
@@ -16,10 +16,12 @@ SECTIONS = {
     "general": speed.general,
     "latency": speed.latency,
     "cliffs": cliffs.ratios,
+    "baseline": revisions.against_baseline,
     "learners": learners.oracles,
     "adversaries": learners.adversaries,
     "large": cliffs.large,
     "gpu": gpu.compiler,
+    "estimates": gpu.estimates,
     "growth": growth.sizes,
     "lazy": growth.lazy,
     "memory": memory.sweeps,
@@ -27,6 +29,7 @@ SECTIONS = {
     "accuracy": accuracy.replay,
     "drift": accuracy.drift,
 }
+_BY_NAME_ONLY = ("baseline", "gpu", "estimates")
 
 
 def main(names: list[str]) -> None:
@@ -36,7 +39,7 @@ def main(names: list[str]) -> None:
     warnings.simplefilter("ignore", pj.Notice)
     machine = json.loads(local_environment()) | {"workers": local_hardware().workers}
     print(", ".join(f"{key} {value}" for key, value in machine.items()))
-    for name in names or [name for name in SECTIONS if SECTIONS[name] is not gpu.compiler]:
+    for name in names or [name for name in SECTIONS if name not in _BY_NAME_ONLY]:
         print(f"\n## {name}\n", flush=True)
         for number, row in enumerate(SECTIONS[name]()):
             if number == 0:

@@ -202,3 +202,13 @@ def compiler() -> Rows:
             yield row_for(card, mdp, POWERS)
         for learner in LEARNERS:
             yield row_for(card, small, learner)
+
+
+def estimates() -> Rows:
+    """Problems to which the memory estimate was not fitted."""
+    for card, mdp in (
+        ("A100", pj.grid_world(horizon=20)),
+        ("T4", pj.random_mixture(20, 5, 5, 8, concentration=1)),
+        ("T4", pj.river_swim(support="unknown")),
+    ):
+        yield from (row_for(card, mdp, learner) for learner in LEARNERS)
