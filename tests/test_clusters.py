@@ -43,7 +43,7 @@ class Flipping(pj.Adversary):
 def file(tmp_path):
     """Workers cannot import its adversary, so the code has to travel."""
     (tmp_path / "plugin.py").write_text(PLUGIN)
-    text = SMALL_FILE.replace("40", "15000").replace("seeds = 6", "seeds = 400")
+    text = SMALL_FILE.replace("40", "25000").replace("seeds = 6", "seeds = 400")
     (tmp_path / "long.toml").write_text(
         text + '[rewards]\nkind = "plugin.py:Flipping"\nstrength = 0.5'
     )

@@ -98,7 +98,7 @@ def test_a_gpu_has_the_runs_last_where_the_costliest_product_is_phi(dim, learner
         np.testing.assert_allclose(values_in(runner, layout), expected, atol=1e-9)
 
 
-def test_one_run_with_phi_written_out_agrees_with_a_batch():
+def test_one_run_with_phi_written_out_agrees_with_a_batch(float64):
     problem = Problem(pj.random_mixture(5, 2, 70, 3, concentration=1), pj.Fixed(), 6)
     runner = Runner(Recipe(problem, pj.Oppo(beta=0.1), (3, 6), "float64"))
     traced = runner.traces.play

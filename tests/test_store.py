@@ -152,15 +152,22 @@ def test_a_long_run_resumes_from_its_saved_state(tmp_path, work, monkeypatch):
     assert resumed.to_pandas().equals(sweep(adversary=pj.AgainstHistory()).to_pandas())
 
 
-def start(file, out, **environment):
-    command = [sys.executable, "-m", "powers_jax", "run", file, "--out", out]
-    return subprocess.Popen(
-        command,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.PIPE,
-        text=True,
-        env=os.environ | environment,
-    )
+# The command, with a pause after each batch, so that no machine finishes before it is stopped.
+SLOWED = """
+import time
+from powers_jax.batching.runner import Runner
+from powers_jax.cli import main
+
+advance = Runner.advance
+Runner.advance = lambda *given: (advance(*given), time.sleep(0.7))[0]
+main()
+"""
+
+
+def start(file, out, slowed=False):
+    program = ["-c", SLOWED] if slowed else ["-m", "powers_jax"]
+    command = [sys.executable, *program, "run", file, "--out", out, *["--workers", "2"] * slowed]
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
 
 
 @pytest.mark.slow
@@ -168,7 +175,7 @@ def test_sigkill_then_ctrl_c_then_two_processes_at_once(tmp_path):
     (file := tmp_path / "long.toml").write_text(LONG_FILE)
     out, done = tmp_path / "out", 0
     for stop in (signal.SIGKILL, signal.SIGINT):
-        chunks, process = len(list(out.glob("chunks/*.npz"))), start(file, out)
+        chunks, process = len(list(out.glob("chunks/*.npz"))), start(file, out, slowed=True)
         while len(list(out.glob("chunks/*.npz"))) == chunks and process.poll() is None:
             time.sleep(0.02)
         process.send_signal(stop)
