@@ -114,8 +114,8 @@ def _best_on_cpu(task: Task, numbers: int) -> Layout:
     if numbers <= (60_000 if dim <= 10 else 12_000):
         # Wide batches spread each loop's overhead; narrow ones keep a large state nearer the cache.
         return Layout(96 if numbers <= 8_000 else 48, lanes=True)
-    if isinstance(task.features, TabularFeatures):
-        return Layout(32 if numbers <= 250_000 else 16, lanes=True)
+    if isinstance(task.features, TabularFeatures):  # With every core busy, memory sets the pace.
+        return Layout(32 if numbers <= 120_000 else 16, lanes=True)
     return Layout(32 if numbers <= 60_000 else 16, lanes=True)
 
 

@@ -17,7 +17,7 @@ _PROBLEMS = {
     "FrozenLake 8x8, unknown support": (
         _LAKE.format("20, support='unknown', options={'map_name': '8x8'}"),
         2,
-        20,
+        150,
     ),
     "dense mixture": ("random_mixture(50, 10, 16, 20, concentration=1)", 64, 100),
     "wide mixture": ("random_mixture(20, 4, 128, 10, concentration=1)", 16, 200),
@@ -30,7 +30,7 @@ assert pj.__file__.startswith({source!r})
 warnings.simplefilter("ignore")
 mdp, learner = pj.{mdp}, pj.Powers(beta_hat={0}, beta_tilde={1}, beta_bar={2})
 experiment = pj.Experiment(mdp, learner, episodes={episodes}, seeds={runs})
-times = timeit.repeat(lambda: pj.run(experiment, progress=False), number=1, repeat=3)
+times = timeit.repeat(lambda: pj.run(experiment, progress=False), number=1, repeat=2)
 print(min(times) / ({runs} * {episodes} * mdp.horizon))
 """
 
