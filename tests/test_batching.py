@@ -113,6 +113,9 @@ FUNCTIONS = {
         jnp.take(c, 3 * i, axis=0, mode="fill", fill_value=7),
         lax.dynamic_slice(c, (i, i), (1, 2)),
         jnp.tile(c, 70)[i],
+        (c > 0)[i],
+        c[i + jnp.zeros(0, int)],
+        jax.random.key_data(jax.random.split(jax.random.key(0), 3)[i]),
     ),
     "triangles": lambda x, i, c: (
         less_earlier_rows(jnp.tril(x[1:], -1) + jnp.eye(3), x[0], x[1]),
