@@ -25,7 +25,7 @@ _NARROW_WIDTHS = (4, 12, 32)  # On a CPU, for a few runs.
 _SAVED_NUMBERS = 2 * 10**8  # In one batch's state, which has to be written out now and then.
 _COPIES = 5  # Of a run's state: given, returned, carried by the loop, and temporaries.
 # Copies of the state and of intermediate results, by whether the runs are last and whether an
-# episode iterates. They are fitted to XLA's figures, which `scripts/benchmark estimates` gives.
+# episode iterates. They are fitted to XLA's figures; `scripts/benchmark estimates` checks them.
 _GPU_FACTORS = {
     (True, False): (1.0, 1.9),
     (True, True): (1.4, 1.0),
