@@ -106,6 +106,26 @@ def test_other_bytecode_for_the_same_program_resumes(tmp_path, monkeypatch):
     np.testing.assert_array_equal(sweep(tmp_path), before)
 
 
+@pytest.mark.parametrize("error", [0, 1])
+def test_runs_from_the_version_that_miscompiled_loops_are_replayed(error, tmp_path, monkeypatch):
+    def advance(*given, original=Runner.advance):
+        segment = original(*given)
+        return segment._replace(values=segment.values + error)
+
+    with monkeypatch.context() as old:
+        old.setattr(Runner, "advance", advance)
+        old.setattr("powers_jax.store.manifest.VERSION", "0.2.0")
+        before = sweep(tmp_path)
+    if error:
+        with pytest.raises(pj.InputError, match=r"do not come out again.*0\.2\.0"):
+            sweep(tmp_path)
+        with pytest.warns(match="kept, as you asked"):
+            sweep(tmp_path, same_code=True)
+    np.testing.assert_array_equal(sweep(tmp_path), before)
+    forbid_work(monkeypatch)
+    sweep(tmp_path)
+
+
 def test_where_sameness_cannot_be_shown_there_is_a_way_on(tmp_path, monkeypatch):
     before, manifest = sweep(tmp_path), json.loads((tmp_path / "store.json").read_text())
     manifest["versions"]["jax"] = "0.1"

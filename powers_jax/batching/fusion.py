@@ -21,13 +21,12 @@ _IN_KERNEL = frozenset(
 )
 
 
+# Never add `xla_cpu_copy_insertion_use_region_analysis`: it makes nested loops give wrong results.
 _CPU_OPTIONS: dict[str, Any] = {
     # Sums that XLA hands to its library of neural network kernels run slower than its own loops,
     # and cannot be part of one kernel.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
-    # Without it, state that an inner loop reads is copied before each update in place.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 # At level 3 LLVM unrolls a short loop over lanes into scalar code, before it could vectorise it.
 _LANE_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 2}

@@ -170,6 +170,23 @@ def _adopt(store: Store, sweep: Sweep, old: Manifest, new: Manifest, same_code: 
     return doubts
 
 
+def _check_own_loops(
+    store: Store, sweep: Sweep, old: Manifest, new: Manifest, same_code: bool
+) -> None:
+    """Version 0.2.0 could miscompile a user's nested loops, which leaves no mark on the trace."""
+    rows = [row for row, setting in enumerate(new["settings"]) if "program" in setting]
+    at_risk = rows and old["versions"].get("powers-jax") == "0.2.0"
+    if not at_risk or _replays(store, sweep, old, new, rows):
+        return
+    news = (
+        f"{store.folder} holds runs of your own code that do not come out again. They are from "
+        "powers-jax 0.2.0, which could compute a loop inside a loop wrongly on a CPU"
+    )
+    if not same_code:
+        raise InputError(f"{news}. {_WAY_ON}")
+    notice(f"{news}. They are kept, as you asked.")
+
+
 def _check_instances(old: Manifest, new: Manifest, folder: object) -> None:
     known = {mdp["digest"]: mdp["instances"] for mdp in old["mdps"] if "instances" in mdp}
     known = old.get("instances", {}) | known
@@ -244,6 +261,7 @@ def join(
             raise InputError(f"{store.folder} holds a different experiment: {doubts[0]}. {_WAY_ON}")
         if not vouched:
             _check_settings(old, manifest, store.folder)
+        _check_own_loops(store, sweep, old, manifest, same_code)
 
     def claim() -> None:
         nonlocal seen
