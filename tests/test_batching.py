@@ -69,6 +69,16 @@ def test_a_users_own_vmap_over_a_hyperparameter():
     np.testing.assert_allclose(jax.vmap(q)(jnp.array([0.1, 0.7])), [q(0.1), q(0.7)], atol=1e-6)
 
 
+def stacked(x):
+    """Four tables of 18 different rows."""
+    return x[:, None] + jnp.arange(18)[:, None]
+
+
+@jax.vmap
+def picked(table, index):
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
 FUNCTIONS = {
     "products": lambda x, i, c: (
         x @ c,
@@ -102,6 +112,26 @@ FUNCTIONS = {
         x.at[jnp.array([i, 3 - i])].get(mode="clip"),
         x.at[jnp.array([i])].get(mode="clip"),
         jnp.tile(x, (5, 1))[9 * i],
+    ),
+    "long tables": lambda x, i, c: (
+        picked(long := stacked(x), 9 * i + jnp.arange(4) * 3 - 4),
+        picked(long, 9 * i + jnp.arange(4) * 3 - 4) * picked(long, 9 * i + jnp.arange(4) * 3 - 3),
+        picked(long[..., 0], i + jnp.arange(4)),
+        picked(long > 0, i + jnp.arange(4)),
+        picked(long, (i + jnp.arange(4)).astype(jnp.uint8)),
+        jax.vmap(picked, (1, None))(long.reshape(4, 1, 18, 3), i + jnp.arange(4)),
+        jax.vmap(lambda table, j: table[j, 1:])(long, i + jnp.arange(4)),
+    ),
+    "rows set": lambda x, i, c: (
+        (long := stacked(x)).at[i, 9 * i].set(c[:, 0], mode="clip"),
+        long.at[i, 9 * i].set(x[0], mode="drop"),
+        long.at[3 - i].set(-long[i], mode="promise_in_bounds"),
+        long.at[i, :2].set(1.0, mode="clip"),
+        long.at[:, i].set(x, mode="clip"),
+        long.at[jnp.array([i, 3])].set(0.0, mode="clip"),
+        c.at[i, 1].set(x[0, 0], mode="clip"),
+        jax.vmap(lambda t, j, row: t.at[j].set(row, mode="clip"))(long, 7 * i + jnp.arange(4), x),
+        jax.vmap(lambda t, row: t.at[i].set(row, mode="clip"))(long, x),
     ),
     "shared rows": lambda x, i, c: (
         lax.dynamic_index_in_dim(c, 5 * i - 6, allow_negative_indices=False),

@@ -18,7 +18,6 @@ _FUSED = (ELEMENTWISE | MOVES).union(
     """bitcast_convert_type concatenate dynamic_slice gather pad rev split stack threefry2x32
     unstack""".split()
 )
-_LOOPS = frozenset(["scan", "while"])
 _SHORT_SUM = 8
 
 
@@ -80,13 +79,13 @@ def _reads_memory(equation: Any, lanes: bool, unrolled: bool) -> bool:
     if name == "dot_general":
         return not (is_written_out(equation) if lanes else jaxprs.summed_length(equation) == 1)
     if name == "scan" and unrolled and equation.params["length"] <= jaxprs.MOST_TURNS:
-        return not _LOOPS.isdisjoint(jaxprs.primitives(equation.params["jaxpr"]))
+        return not jaxprs.LOOPS.isdisjoint(jaxprs.primitives(equation.params["jaxpr"]))
     return name in ("cond", "cumsum", "scan", "sort", "while") or name.startswith("scatter")
 
 
 def _working_room(operation: _Operation, lanes: bool) -> int:
     equation, name = operation.equation, operation.equation.primitive.name
-    if name not in _LOOPS:
+    if name not in jaxprs.LOOPS:
         return sum(x.size for x in operation.outputs if x) if name in ("cumsum", "sort") else 0
     varying = list(map(bool, operation.inputs))
     carried = jaxprs.equation_varies(equation, varying)

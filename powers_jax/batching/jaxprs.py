@@ -1,12 +1,15 @@
 """Reading jaxprs, in a way that holds across the supported JAX versions."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from jax.extend.core import Literal
 
 _CALLS = frozenset(["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"])
+LOOPS = frozenset(["scan", "while"])
 MOST_TURNS = 32  # Of a loop, that are written out.
 
 
@@ -54,6 +57,27 @@ def live_equations(jaxpr: Any) -> list[Any]:
             live.append(equation)
             needed.update(var for var in equation.invars if not isinstance(var, Literal))
     return live[::-1]
+
+
+def repeated_gathers(among: Sequence[Any]) -> dict[Any, Sequence[Any]]:
+    """By its first result, each lookup that an earlier one has made already, and what that gave."""
+    first, seen, repeated = dict[Any, Any](), dict[Any, Any](), {}
+
+    def name(var: Any) -> Any:
+        if isinstance(var, Literal):
+            return var.aval, np.asarray(var.val).tobytes()
+        return first.get(var, var)
+
+    for equation in among:
+        key, earlier = (equation.primitive, *equation.params.items()), equation
+        with contextlib.suppress(TypeError):  # A parameter may have no hash.
+            earlier = seen.setdefault((*key, *map(name, equation.invars)), equation)
+        if earlier is not equation and not equation.effects:
+            first.update(zip(equation.outvars, earlier.outvars, strict=True))
+            called = callee(equation)
+            if "gather" in (primitives(called) if called else [equation.primitive.name]):
+                repeated[equation.outvars[0]] = earlier.outvars
+    return repeated
 
 
 def scan_layout(equation: Any) -> tuple[int, int]:
@@ -114,9 +138,14 @@ def equation_varies(equation: Any, inputs: list[bool]) -> list[bool]:
     return [True] * len(equation.outvars)
 
 
+def _mapped(closed: Any, rule: Callable[[Any], Any]) -> Any:
+    jaxpr, _ = opened(closed)
+    replaced = jaxpr.replace(eqns=list(map(rule, jaxpr.eqns)))
+    return replaced if jaxpr is closed else closed.replace(jaxpr=replaced)
+
+
 def rewritten(closed: Any, rule: Callable[[Any], Any]) -> Any:
     """With each operation replaced as `rule` says, also inside calls and scans."""
-    jaxpr, _ = opened(closed)
 
     def inside(equation: Any) -> Any:
         if equation.primitive.name not in ("jit", "scan"):
@@ -124,22 +153,19 @@ def rewritten(closed: Any, rule: Callable[[Any], Any]) -> Any:
         body = rewritten(equation.params["jaxpr"], rule)
         return equation.replace(params=equation.params | {"jaxpr": body})
 
-    replaced = jaxpr.replace(eqns=list(map(inside, jaxpr.eqns)))
-    return replaced if jaxpr is closed else closed.replace(jaxpr=replaced)
+    return _mapped(closed, inside)
 
 
 def unrolled(closed: Any, operations: int, wholly: bool) -> Any:
     """With each outermost scan written out, as far as this many operations allow."""
-    jaxpr, _ = opened(closed)
 
     def written_out(equation: Any) -> Any:
         if equation.primitive.name != "scan":
             return equation
         inside, length = list(primitives(equation.params["jaxpr"])), equation.params["length"]
-        room = 1 if {"scan", "while"} & set(inside) else operations // max(1, len(inside))
+        room = 1 if LOOPS & set(inside) else operations // max(1, len(inside))
         most = min(room, MOST_TURNS, length if wholly else length // 2)
         turns = max(n for n in range(1, max(1, most) + 1) if length % n == 0)
         return equation.replace(params=equation.params | {"unroll": turns})
 
-    replaced = jaxpr.replace(eqns=list(map(written_out, jaxpr.eqns)))
-    return replaced if jaxpr is closed else closed.replace(jaxpr=replaced)
+    return _mapped(closed, written_out)

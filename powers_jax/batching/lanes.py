@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from powers_jax.batching import jaxprs, lookups, triangles
+from powers_jax.batching import jaxprs, lookups, rows, triangles
 from powers_jax.batching.fusion import in_memory
 from powers_jax.batching.hashing import bits_as_hash, threefry
 
@@ -78,7 +78,7 @@ def has_matrix_products(jaxpr: Any) -> bool:
 
 class _Lanes:
     def __init__(self, width: int, gpu: bool) -> None:
-        self.width, self.gpu = width, gpu
+        self.width, self.gpu, self.updates = width, gpu, triangles.Updates()
 
     def stored(self, array: Any) -> Any:
         """A GPU's compiler weighs that choice well by itself."""
@@ -98,7 +98,8 @@ class _Lanes:
         return lax.broadcast_in_dim(value.array, (*shape, self.width), axes)
 
     def arrays(self, values: Sequence[_Value], wanted: Sequence[bool]) -> list[Any]:
-        return [self.spread(v) if w else v.array for v, w in zip(values, wanted, strict=True)]
+        pairs = zip(values, wanted, strict=True)
+        return self.updates.put_last([self.spread(v) if w else v.array for v, w in pairs])
 
     def call(self, closed: Any, arguments: Sequence[_Value]) -> list[_Value]:
         jaxpr, constants = jaxprs.opened(closed)
@@ -115,15 +116,19 @@ class _Lanes:
             return _Value(var.val, False) if isinstance(var, Literal) else known[var]
 
         write(jaxpr.invars, arguments)
+        repeated = jaxprs.repeated_gathers(equations)  # XLA cannot merge the loops made of them.
         for equation in equations:
-            write(equation.outvars, self.apply(equation, [read(var) for var in equation.invars]))
+            if equation.outvars and (earlier := repeated.get(equation.outvars[0])):
+                write(equation.outvars, [known[var] for var in earlier])
+            else:
+                write(equation.outvars, self.apply(equation, list(map(read, equation.invars))))
         return [read(var) for var in jaxpr.outvars]
 
     def apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
         primitive, name = equation.primitive, equation.primitive.name
         if not self.gpu and triangles.is_update(equation) and any(v.varies for v in inputs):
             held = (self.spread(self.hold(value)) for value in inputs)
-            return [_Value(triangles.row_by_row(*held), True)]
+            return [_Value(self.updates.apply(*held), True)]
         if (callee := jaxprs.callee(equation)) is not None:
             return self.call(callee, inputs)
 
@@ -133,7 +138,7 @@ class _Lanes:
 
         if not any(value.varies for value in inputs):
             return [_Value(array, False) for array in bind(*(value.array for value in inputs))]
-        if name in ("scan", "while"):
+        if name in jaxprs.LOOPS:
             return getattr(self, f"loop_{name}")(equation, inputs)
         if name == "random_bits" and (hashing := bits_as_hash(equation)):
             words = jax.random.key_data(inputs[0].array).T
@@ -316,6 +321,8 @@ class _Lanes:
             asked = (value.array, index.array, numbers, slice_sizes)
             if value.varies and lookups.picks_among_few(*asked):
                 return lookups.by_selects(*asked)
+            if value.varies and rows.reads_many(*asked):
+                return rows.read(*asked)
             if not value.varies and lookups.picks_short_rows(*asked):
                 return lookups.by_rows(*asked)
         if index.varies and value.varies:
@@ -335,8 +342,8 @@ class _Lanes:
             def gather(places: Any) -> Any:
                 return lax.gather(value.array, places, numbers, slice_sizes, **params)
 
-            rows = jax.vmap(gather)(self.stored(jnp.moveaxis(index.array, -1, 0)))
-            return jnp.moveaxis(self.stored(rows), 0, -1)
+            found = jax.vmap(gather)(self.stored(jnp.moveaxis(index.array, -1, 0)))
+            return jnp.moveaxis(self.stored(found), 0, -1)
         rank = len(numbers.offset_dims) + np.ndim(index.array) - 1
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, rank))
         return lax.gather(value.array, index.array, numbers, (*slice_sizes, self.width), **params)
@@ -351,13 +358,17 @@ class _Lanes:
         self, value: _Value, index: _Value, update: _Value, *, dimension_numbers: Any, **params: Any
     ) -> Any:
         table, numbers = self.spread(value), dimension_numbers
+        asked = (table, self.spread(index), self.spread(update))
+        in_range = params["mode"] != lax.GatherScatterMode.FILL_OR_DROP
+        if in_range and not self.gpu and rows.writes_one(*asked, numbers):
+            return rows.write(*asked)
         lane = (table.ndim - 1,)
         numbers = numbers._replace(
             inserted_window_dims=numbers.inserted_window_dims + lane,
             scatter_dims_to_operand_dims=numbers.scatter_dims_to_operand_dims + lane,
         )
         options = {name: params[name] for name in ("unique_indices", "mode")}
-        return lax.scatter(table, self.with_lane(index), self.spread(update), numbers, **options)
+        return lax.scatter(table, self.with_lane(index), asked[2], numbers, **options)
 
 
 def _slices(array: Any, axis: int) -> list[Any]:

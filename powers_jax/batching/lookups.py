@@ -17,17 +17,28 @@ _FEW = 16
 _SHORT = 128  # Numbers in a row. Longer ones are best left where the gather puts them.
 
 
-def picks_among_few(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> bool:
-    """Whether this is `table[i]` for a short table, perhaps under `vmap` over leading axes."""
+def picks_one_row(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> bool:
+    """Whether this is `table[i]`, perhaps under `vmap` over leading axes."""
     axis = index.ndim - 2
     return (
         axis in numbers.start_index_map
-        and table.shape[axis] <= _FEW
         and tuple(sizes) == (1,) * (axis + 1) + table.shape[axis + 1 : -1]
         and numbers.operand_batching_dims == tuple(range(axis))
         and numbers.start_indices_batching_dims == tuple(range(axis))
         and all(place >= axis for place in numbers.offset_dims)
     )
+
+
+def picked_shape(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> list[int]:
+    """Of such a row, for a table that ends in the lanes."""
+    axis = index.ndim - 2
+    dropped = (*range(axis), *numbers.collapsed_slice_dims)
+    kept = [size for place, size in enumerate(sizes) if place not in dropped]
+    return [*table.shape[:axis], *kept, table.shape[-1]]
+
+
+def picks_among_few(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> bool:
+    return picks_one_row(table, index, numbers, sizes) and table.shape[index.ndim - 2] <= _FEW
 
 
 def by_selects(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> Array:
@@ -38,9 +49,7 @@ def by_selects(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -
     chosen = lax.index_in_dim(table, 0, axis, keepdims=False)
     for row in range(1, table.shape[axis]):
         chosen = jnp.where(wanted >= row, lax.index_in_dim(table, row, axis, False), chosen)
-    dropped = (*range(axis), *numbers.collapsed_slice_dims)
-    kept = [size for place, size in enumerate(sizes) if place not in dropped]
-    return in_memory(chosen).reshape(*table.shape[:axis], *kept, table.shape[-1])
+    return in_memory(chosen).reshape(picked_shape(table, index, numbers, sizes))
 
 
 def picks_short_rows(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> bool:
