@@ -26,6 +26,7 @@ from powers_jax.simulation.problem import PerSeed, Problem
 from powers_jax.simulation.world import World, build_world
 
 _CALL_SECONDS = 0.25
+_COPY_SHARE = 0.04
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,15 +150,14 @@ class Runner:
         with use_precision(self.recipe.precision), jax.default_device(device):
             runs = jax.device_put(self.inputs(batch), device)
             start, advance = program_for(self.traces, batch.layout).compiled(runs, device)
-            if segment is None:
-                empty = np.empty((count, len(self.traces.metrics), 0), self.recipe.precision)
-                segment = Segment(0, empty, start(runs))
-            done, values, state = (
-                segment.episodes,
-                [segment.values],
-                self._restored(segment, device),
-            )
-            recorded, deadline = segment.values.shape[2], time.monotonic() + seconds
+            began = time.monotonic()
+            state = start(runs) if segment is None else self._restored(segment, device)
+            jax.block_until_ready(state)
+            # Every slice copies the state, so a large one gets longer slices.
+            seconds = min(max(seconds, (time.monotonic() - began) / _COPY_SHARE), 5 * seconds)
+            empty = np.empty((count, len(self.traces.metrics), 0), self.recipe.precision)
+            done, values = (segment.episodes, [segment.values]) if segment else (0, [empty])
+            recorded, deadline = values[0].shape[2], time.monotonic() + seconds
             while recorded < len(records):
                 began, ahead = time.monotonic(), records[recorded : recorded + MOST_LEGS]
                 stop = min(ahead[-1], done + self._stride)
