@@ -18,12 +18,13 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from powers_jax.batching import jaxprs, lookups, rows, triangles
+from powers_jax.batching import few_lanes, jaxprs, lookups, rows, triangles
 from powers_jax.batching.fusion import in_memory
 from powers_jax.batching.hashing import bits_as_hash, threefry
 
 # The longest sum that is written out. Products with a shared matrix soon do better as one matmul.
 _UNROLL, _UNROLL_SHARED = 32, 16
+_FUSED_TERMS = 8  # In a longer sum, computing the terms too gains nothing.
 
 # A value that costs more operations than this is stored before it is read twice.
 CHEAP = 3
@@ -79,6 +80,7 @@ def has_matrix_products(jaxpr: Any) -> bool:
 class _Lanes:
     def __init__(self, width: int, gpu: bool) -> None:
         self.width, self.gpu, self.updates = width, gpu, triangles.Updates()
+        self.few = not gpu and width < few_lanes.BELOW
 
     def stored(self, array: Any) -> Any:
         """A GPU's compiler weighs that choice well by itself."""
@@ -148,6 +150,13 @@ class _Lanes:
         terms = -(-max(sizes) // max(1, math.prod(shape))) if name in _REDUCERS else 1
         # An operand is read repeatedly if it is broadcast, or sliced for a written-out sum.
         summed = terms > 2 or name == "dot_general"
+        if (
+            self.few
+            and name == "reduce_sum"
+            and 2 < terms <= _FUSED_TERMS
+            and inputs[0].work > CHEAP
+        ):
+            inputs = [_Value(few_lanes.as_if_stored(inputs[0].array), True)]
         inputs = [
             self.hold(value) if summed or size < math.prod(shape) else value
             for value, size in zip(inputs, sizes, strict=True)
@@ -161,6 +170,8 @@ class _Lanes:
                 threefry(*(self.spread(value, shape) for value in inputs)),
                 work + CHEAP,
             )
+        elif self.few and name == "exp" and not inputs[0].work:
+            results = [few_lanes.exp(inputs[0].array)]
         elif name in ELEMENTWISE:
             results = bind(*(self.operand(value, shape, name) for value in inputs))
         elif name in _REDUCERS:
@@ -188,7 +199,8 @@ class _Lanes:
         def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
             arguments = [*map(_Value, carry, varies), *map(_Value, rows, flags[split:])]
             results = self.arrays(self.call(body, inputs[:constants] + arguments), varies)
-            return results[:carried], results[carried:]
+            own = zip(results[carried:], varies[carried:], strict=True)
+            return results[:carried], [few_lanes.flat(y) if self.few and v else y for y, v in own]
 
         carry, stacked = lax.scan(
             step,
@@ -196,6 +208,8 @@ class _Lanes:
             [value.array for value in inputs[split:]],
             **{key: params[key] for key in ("length", "reverse", "unroll")},
         )
+        own = zip(stacked, equation.outvars[carried:], varies[carried:], strict=True)
+        stacked = [y.reshape(*var.aval.shape, self.width) if v else y for y, var, v in own]
         return list(map(_Value, carry + stacked, varies))
 
     def loop_while(self, equation: Any, inputs: list[_Value]) -> list[_Value]:

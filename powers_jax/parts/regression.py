@@ -63,10 +63,14 @@ def _many_wide(ridge: Ridge, features: Array) -> bool:
     return features.shape[-1] > _FUSED and ridge.theta.ndim == 1 and features.ndim > 1
 
 
+def _columns(features: Array) -> Array:
+    return features.reshape(-1, features.shape[-1]).T
+
+
 def predict(ridge: Ridge, features: Array) -> Array:
     """⟨θ, φ⟩, for features [..., d]."""
     if _many_wide(ridge, features):
-        return contract("i,...i->...", ridge.theta, features)
+        return contract("i,in->n", ridge.theta, _columns(features)).reshape(features.shape[:-1])
     return contract("...i,...i->...", features, ridge.theta)
 
 
@@ -84,8 +88,7 @@ def _decorrelate(lower: Array, features: Array) -> Array:
 
 def _squared_widths(lower: Array, weights: Array, features: Array) -> Array:
     """With L on the left, the library multiplies by it as it lies in memory."""
-    dim = len(lower)
-    columns = features.reshape(-1, dim).T
+    dim, columns = len(lower), _columns(features)
     cuts = (0, dim // (2 * _FOLD) * _FOLD, dim) if dim >= _HALVED else (0, dim)
     total: Any = 0
     for start, stop in itertools.pairwise(cuts):
@@ -167,11 +170,7 @@ def observe(ridge: Ridge, features: Array, target: Array, variance: ArrayLike = 
     gain = decorrelated / before
     earlier, every = _row_sums(ridge.lower, scaled)
     step = (target - predict(ridge, features)) / (before[..., -1] + leverages[..., -1])
-    changes = (
-        -gain[..., None] * earlier,
-        gain * decorrelated,
-        step[..., None] * every,
-    )
+    changes = (-gain[..., None] * earlier, gain * decorrelated, step[..., None] * every)
     if ridge.excess is None:
         few = features.shape[-1] <= _ROWS
         new = less_earlier_rows(ridge.lower, gain, scaled) if few else ridge.lower + changes[0]

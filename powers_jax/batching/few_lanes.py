@@ -1,0 +1,31 @@
+"""Forms that stay vectorised in a narrow batch on a CPU. None of them changes a bit.
+
+LLVM writes out a short loop with a short body as scalar code before it tries to vectorise it. So
+such a loop is either made long, or made part of the loop that reads its result.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from powers_jax.batching.fusion import in_memory
+
+BELOW = 32  # From this many lanes on, LLVM keeps the loops.
+
+
+def flat(array: Any) -> Any:
+    """The same memory as one long row, if it holds floats."""
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    return in_memory(in_memory(array).reshape(-1)) if floating else array
+
+
+def exp(array: Array) -> Array:
+    return in_memory(jnp.exp(flat(array))).reshape(array.shape)
+
+
+def as_if_stored(terms: Array) -> Array:
+    """For a sum to compute in its own loop. A product is still rounded before it is added."""
+    if not jnp.issubdtype(terms.dtype, jnp.floating):
+        return terms
+    return jnp.where(jnp.isnan(terms), jnp.nan, terms)
