@@ -12,12 +12,12 @@ from powers_jax.batching import jaxprs
 # What XLA can emit inside one kernel. Products, sorts, solves and scatters it cannot.
 _IN_KERNEL = frozenset(
     """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp concatenate
-    convert_element_type copy cos cumsum div dynamic_slice dynamic_update_slice eq exp expm1 floor
-    gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or
-    pad pow random_bits random_split random_unwrap random_wrap reduce_and reduce_max reduce_min
-    reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_left shift_right_logical
-    sign sin slice sqrt square squeeze stack stop_gradient sub tanh threefry2x32 transpose unstack
-    while xla_metadata_value xor""".split()
+    convert_element_type copy cos cumsum div dynamic_slice dynamic_update_slice eq erf_inv exp expm1
+    floor gather ge gt integer_pow iota iota_2x32_shape is_finite jit le log log1p logistic lt max
+    min mul ne neg not or pad pow random_bits random_split random_unwrap random_wrap reduce_and
+    reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_logical sign sin slice sqrt square squeeze stack stop_gradient sub tanh threefry2x32
+    transpose unstack while xla_metadata_value xor""".split()
 )
 
 
