@@ -1,6 +1,5 @@
 """One step to the side of the headline case, and MDPs of a real size."""
 
-import importlib.util
 import os
 import re
 import subprocess
@@ -71,16 +70,6 @@ def ratios() -> Rows:
             "case": "one core",
             "ratio": f"{min(steps) / min(theirs):.2f}",
             "to": f"C++, {1e9 * min(theirs):.0f} ns",
-        }
-    if importlib.util.find_spec("gymnasium"):
-        lake = pj.from_gymnasium(
-            "FrozenLake-v1", 20, support="unknown", options={"map_name": "8x8"}
-        )
-        (cost,) = in_turns(sweep(lake, 2, 40), rounds=2)
-        yield {
-            "case": "FrozenLake 8x8, unknown support",
-            "ratio": f"{1e3 * cost.step:.2f} ms a step",
-            "to": "",
         }
 
 

@@ -17,7 +17,7 @@ _PROBLEMS = {
     "FrozenLake 8x8, unknown support": (
         _LAKE.format("20, support='unknown', options={'map_name': '8x8'}"),
         2,
-        150,
+        500,
     ),
     "dense mixture": ("random_mixture(50, 10, 16, 20, concentration=1)", 64, 100),
     "wide mixture": ("random_mixture(20, 4, 128, 10, concentration=1)", 16, 200),
