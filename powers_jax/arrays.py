@@ -1,5 +1,6 @@
 """Small array operations that the algorithms share, in the form that XLA runs well."""
 
+import functools
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -11,6 +12,8 @@ from jax.extend.random import threefry2x32_p
 _Tree = TypeVar("_Tree")
 
 _FEW = 4
+FUSED = 32  # XLA fuses a sum of up to this many terms with what it reads.
+FOLD = 8  # Numbers in a vector register.
 
 
 def contract(subscripts: str, left: Any, right: Any) -> Any:
@@ -66,6 +69,17 @@ def less_earlier_rows(lower: Array, gains: Array, weights: Array) -> Array:
     Being a call of its own, it can be found in a trace, and done in place where that is faster.
     """
     return lower + -gains[..., None] * sum_before(weights[..., None] * lower)
+
+
+@jax.jit
+def folded_product(matrices: Array, vectors: Array) -> Array:
+    """[..., d, d] times [..., d], `FOLD` columns at a time. It too can be found in a trace."""
+    dim = vectors.shape[-1]
+    parts = [
+        matrices[..., i : i + FOLD] * vectors[..., None, i : i + FOLD] for i in range(0, dim, FOLD)
+    ]
+    rest = parts.pop().sum(-1) if dim % FOLD else 0
+    return functools.reduce(jnp.add, parts).sum(-1) + rest
 
 
 def masked(mask: Any, values: Any, fill: float) -> Any:

@@ -28,8 +28,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
-# At level 3 LLVM unrolls a short loop over lanes into scalar code, before it could vectorise it.
-_LANE_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 2}
+# At level 3 LLVM unrolls a short loop, as over lanes, into scalar code before it vectorises.
+_SHORT_LOOP_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 2}
 _GPU_OPTIONS: dict[str, Any] = {
     # Searching for Triton's tilings of a normalised table can take minutes.
     "xla_disable_hlo_passes": "triton-softmax-rewriter",
@@ -52,8 +52,8 @@ def _known(wanted: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
-def cpu_options(many_lanes: bool) -> dict[str, Any]:
-    return _known(_CPU_OPTIONS | _LANE_OPTIONS if many_lanes else _CPU_OPTIONS)
+def cpu_options(short_loops: bool) -> dict[str, Any]:
+    return _known(_CPU_OPTIONS | _SHORT_LOOP_OPTIONS if short_loops else _CPU_OPTIONS)
 
 
 def gpu_options() -> dict[str, Any]:
@@ -79,6 +79,16 @@ def fits_one_kernel(jaxpr: Any) -> bool:
     return _IN_KERNEL.issuperset(jaxprs.primitives(jaxpr))
 
 
+def in_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile it, loops included, to one native function. It must read every argument."""
+
+    def wrapped(*arguments: Any) -> Any:
+        results = jax.jit(function)(*arguments)
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return wrapped
+
+
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile the flat form of `advance`, loops included, to one native function.
 
@@ -86,14 +96,10 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     It returns the state, the metrics, and a list that means nothing.
     """
 
-    @jax.jit
     def kernel(*arguments: Any) -> Any:
         # XLA aborts the process on an argument that no operation reads, and its simplifier can
         # leave one so (x·0, a sum over one state). A result taken from each keeps all of them read.
         *state, metrics = function(*(leaves := jax.tree.leaves(arguments)))
         return state, metrics, [leaf.ravel()[:1] for leaf in leaves]
 
-    def wrapped(*arguments: Any) -> Any:
-        return set_xla_metadata(kernel(*arguments), xla_cpu_small_call="true", inlineable="false")
-
-    return wrapped
+    return in_one_kernel(kernel)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import Literal
 
@@ -22,6 +23,22 @@ def callee(equation: Any) -> Any:
     if equation.primitive.name not in _CALLS:
         return None
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+
+
+def is_call_of(function: Any, equation: Any, mapped: int = 0) -> bool:
+    """Whether this calls that jitted function, under `vmap` over as many leading axes.
+
+    A name may be anyone's, and shapes cannot tell which axes were mapped, so traces are compared.
+    """
+    if equation.params.get("name") != function.__name__:
+        return False
+    for _ in range(mapped):
+        function = jax.vmap(function)
+    try:
+        call = jax.make_jaxpr(function)(*(var.aval for var in equation.invars)).eqns[-1]
+    except (TypeError, ValueError, IndexError):  # It takes no such arguments.
+        return False
+    return str(callee(call)) == str(callee(equation))
 
 
 def equations(closed: Any) -> Iterator[Any]:

@@ -16,11 +16,15 @@ from jax import Array, lax
 
 from powers_jax.batching.cache import remembered
 from powers_jax.batching.fusion import as_one_kernel, cpu_options, fits_one_kernel, gpu_options
+from powers_jax.batching.identities import changed_factors, with_notes
 from powers_jax.batching.jaxprs import primitives, unrolled
 from powers_jax.batching.lanes import has_matrix_products, run_in_lanes
 from powers_jax.batching.layouts import MOST_LEGS, Layout
 from powers_jax.batching.single import for_one_run
 from powers_jax.batching.tracing import Traces
+from powers_jax.mdp.features import TabularFeatures
+
+_State = tuple[list[Array], list[Array]]  # The progress, and the notes on its tables.
 
 _CACHE_LOCK, _LAPACK_LOCK = threading.Lock(), threading.Lock()
 _LAPACK = frozenset(
@@ -49,8 +53,8 @@ def _one_at_a_time(program: Callable[..., Any]) -> Callable[..., Any]:
 class Program:
     """`start` and `advance`, on flat lists of arrays laid out as `layout` says."""
 
-    def __init__(self, traces: Traces, layout: Layout) -> None:
-        self.traces, self.layout = traces, layout
+    def __init__(self, traces: Traces, layout: Layout, plain: bool = False) -> None:
+        self.traces, self.layout, self._plain = traces, layout, plain
         self._compiled: dict[Any, tuple[Any, Any]] = {}
         self._lock = threading.Lock()
 
@@ -77,6 +81,22 @@ class Program:
         traces = self.traces
         return self._batched(traces.begin, traces.signature.varying, traces.carried)(*runs)
 
+    @functools.cached_property
+    def _episode(self) -> tuple[Any, list[int]]:
+        """The trace of `play` for this layout, and the tables whose identities it skips."""
+        traces, play = self.traces, self.traces.play
+        if self.layout.gpu:
+            # Each turn of a loop launches its kernels anew, and none fuse across turns.
+            # A loop with matrix products keeps two turns: XLA fails on a product with a constant V.
+            wholly = self.layout.lanes and not has_matrix_products(play)
+            return unrolled(play, _UNROLLED, wholly), []
+        if self._plain or self.layout != Layout(1, lanes=False):
+            return play, []
+        features, first = traces.run.world.task.features, len(traces.signature.leaves)
+        if isinstance(features, TabularFeatures):
+            return with_notes(play, range(first, first + len(traces.carried)))
+        return for_one_run(play, features), []
+
     def advance(
         self, runs: list[Array], progress: list[Array], bounds: Array, legs: Array
     ) -> tuple[list[Array], Array]:
@@ -87,24 +107,25 @@ class Program:
         """
         traces = self.traces
         varying = [*traces.signature.varying, *traces.carried, False]
-        play = traces.play
-        if self.layout.gpu:
-            # Each turn of a loop launches its kernels anew, and none fuse across turns.
-            # A loop with matrix products keeps two turns: XLA fails on a product with a constant V.
-            play = unrolled(play, _UNROLLED, self.layout.lanes and not has_matrix_products(play))
-        elif self.layout == Layout(1, lanes=False):
-            play = for_one_run(play, traces.run.world.task.features)
-        step = self._batched(play, varying, traces.carried)
+        play, tables = self._episode
+        noted = [traces.carried[place] for place in tables]
+        step = self._batched(play, varying + noted, traces.carried + noted)
         read = self._batched(traces.measure, varying, [True] * len(traces.metrics))
 
-        def leg(number: Array, carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        def episode(k: Array, old: _State) -> _State:
+            new = step(*runs, *old[0], k, *old[1])
+            return new[: len(progress)], new[len(progress) :]
+
+        def leg(number: Array, carry: tuple[_State, Array]) -> tuple[_State, Array]:
             (state, metrics), first, last = carry, bounds[number], bounds[number + 1]
-            state = lax.fori_loop(first, last, lambda k, old: step(*runs, *old, k), state)
-            found = jnp.stack(read(*runs, *state, last))
+            state = lax.fori_loop(first, last, episode, state)
+            found = jnp.stack(read(*runs, *state[0], last))
             return state, lax.dynamic_update_index_in_dim(metrics, found, number, 0)
 
+        notes = [changed_factors(progress[place]) for place in tables]
         empty = jnp.zeros((len(bounds) - 1, len(traces.metrics), self.layout.width))
-        return lax.fori_loop(jnp.int32(0), legs, leg, (progress, empty))
+        (progress, _), metrics = lax.fori_loop(jnp.int32(0), legs, leg, ((progress, notes), empty))
+        return progress, metrics
 
     def compiled(self, runs: list[Array], device: Any) -> tuple[Any, Any]:
         """`start` and `advance` for the device that `runs` are on."""
@@ -129,24 +150,19 @@ class Program:
         return starting.result(), advance
 
     def _compile_advance(self, device: Any, *arguments: Any) -> Any:
-        traced = jax.jit(self.advance, donate_argnums=1).trace(*arguments)
-        if device.platform != "cpu":
-            try:
-                return traced.lower().compile(gpu_options() if self.layout.gpu else None)
-            except jax.errors.JaxRuntimeError:
-                if not self.layout.gpu:
-                    raise
-            plain = Program(self.traces, dataclasses.replace(self.layout, gpu=False))
-            return plain._compile_advance(device, *arguments)
-        options = cpu_options(self.layout.lanes and self.layout.width > 1)
-        if self.layout.lanes and fits_one_kernel(traced.jaxpr):
-            hinted = jax.jit(
-                as_one_kernel(jax.extend.core.jaxpr_as_fun(traced.jaxpr)), donate_argnums=1
-            )
-            # The hint is not a stable interface of XLA; without it only speed is lost.
+        layout, options = self.layout, None
+        if on_cpu := device.platform == "cpu":
+            options = cpu_options((layout.lanes and layout.width > 1) or bool(self._episode[1]))
+        if on_cpu or layout.gpu:
+            traced = jax.jit(self.advance, donate_argnums=1).trace(*arguments)
+            if on_cpu and layout.lanes and fits_one_kernel(traced.jaxpr):
+                hinted = as_one_kernel(jax.extend.core.jaxpr_as_fun(traced.jaxpr))
+                traced = jax.jit(hinted, donate_argnums=1).trace(*arguments)
+            # The hints are not a stable interface of XLA; without them only speed is lost.
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return hinted.lower(*arguments).compile(options)
-        return traced.lower().compile(options)
+                return traced.lower().compile(options if on_cpu else gpu_options())
+        plain = Program(self.traces, dataclasses.replace(layout, gpu=False), plain=True)
+        return jax.jit(plain.advance, donate_argnums=1).lower(*arguments).compile(options)
 
 
 _cached_program = functools.lru_cache(maxsize=128)(Program)

@@ -9,11 +9,10 @@ from typing import Any
 import jax
 from jax import Array
 
+from powers_jax.arrays import FUSED
 from powers_jax.batching import jaxprs
 from powers_jax.batching.fusion import in_memory
 from powers_jax.mdp.features import FeatureMap, MixtureFeatures
-
-_TERMS = 32  # The longest sum that XLA keeps in one loop.
 
 
 def _integrate(vectors: Array, values: Array) -> Array:
@@ -29,7 +28,7 @@ def for_one_run(play: Any, features: FeatureMap) -> Any:
     if not isinstance(features, MixtureFeatures):
         return play
     stages, *shape = features.vectors.shape
-    if stages > 1 or shape[-1] > _TERMS:
+    if stages > 1 or shape[-1] > FUSED:
         return play
 
     def written_out(equation: Any) -> Any:

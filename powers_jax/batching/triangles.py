@@ -2,27 +2,18 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from powers_jax.arrays import less_earlier_rows
+from powers_jax.batching import jaxprs
 from powers_jax.batching.fusion import in_memory
 
 
 def is_update(equation: Any) -> bool:
     """Whether this calls `less_earlier_rows`, under `vmap` over leading axes if over any."""
-    if equation.params.get("name") != "less_earlier_rows":
-        return False
-    given = [var.aval for var in equation.invars]
-    if len(given) != 3 or not given[0].shape[:-1] == given[1].shape == given[2].shape:
-        return False
-    # Shapes alone cannot tell which axes were mapped, as when H = d.
-    expected: Any = less_earlier_rows
-    for _ in given[0].shape[:-2]:
-        expected = jax.vmap(expected)
-    call = jax.make_jaxpr(expected)(*given).eqns[-1]
-    return str(call.params["jaxpr"]) == str(equation.params["jaxpr"])
+    leading = equation.invars[0].aval.shape[:-2] if equation.invars else ()
+    return jaxprs.is_call_of(less_earlier_rows, equation, len(leading))
 
 
 def _changed_rows(lower: Array, gains: Array, weights: Array) -> list[Array]:

@@ -5,7 +5,6 @@ width needs no solve. Summing Σ itself, or applying Sherman–Morrison to Σ⁻
 number and fails in float32 on the nearly collinear rows that value-targeted regression produces.
 """
 
-import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -15,12 +14,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from powers_jax.arrays import Sum, contract, less_earlier_rows, sum_before
+from powers_jax.arrays import (
+    FOLD,
+    FUSED,
+    Sum,
+    contract,
+    folded_product,
+    less_earlier_rows,
+    sum_before,
+)
 
 # Up to this dimension, skipping L's zeros by hand beats a matrix product.
 _SMALL = 16
-_FUSED = 32  # XLA fuses a sum of up to this many terms with what it reads.
-_FOLD = 8  # Numbers in a vector register. L's columns are taken this many at a time.
 _HALVED = 64  # From this dimension on, skipping L's empty quarter pays for a second product.
 _ROWS = 8  # Of L, that an update takes together.
 
@@ -60,7 +65,7 @@ def start(
 
 def _many_wide(ridge: Ridge, features: Array) -> bool:
     """Whether one wide regression meets many φ, which is work for a library's product."""
-    return features.shape[-1] > _FUSED and ridge.theta.ndim == 1 and features.ndim > 1
+    return features.shape[-1] > FUSED and ridge.theta.ndim == 1 and features.ndim > 1
 
 
 def _columns(features: Array) -> Array:
@@ -77,19 +82,15 @@ def predict(ridge: Ridge, features: Array) -> Array:
 def _decorrelate(lower: Array, features: Array) -> Array:
     """Lφ. A library's product would first copy L, which costs more than it saves for one φ."""
     dim = features.shape[-1]
-    if lower.shape[:-1] != features.shape or not _FUSED < dim <= _FUSED * _FOLD:
+    if lower.shape[:-1] != features.shape or not FUSED < dim <= FUSED * FOLD:
         return contract("...ji,...i->...j", lower, features)
-    parts = [
-        lower[..., i : i + _FOLD] * features[..., None, i : i + _FOLD] for i in range(0, dim, _FOLD)
-    ]
-    rest = parts.pop().sum(-1) if dim % _FOLD else 0
-    return functools.reduce(jnp.add, parts).sum(-1) + rest
+    return folded_product(lower, features)
 
 
 def _squared_widths(lower: Array, weights: Array, features: Array) -> Array:
     """With L on the left, the library multiplies by it as it lies in memory."""
     dim, columns = len(lower), _columns(features)
-    cuts = (0, dim // (2 * _FOLD) * _FOLD, dim) if dim >= _HALVED else (0, dim)
+    cuts = (0, dim // (2 * FOLD) * FOLD, dim) if dim >= _HALVED else (0, dim)
     total: Any = 0
     for start, stop in itertools.pairwise(cuts):
         product = contract("ji,in->jn", lower[start:stop, :stop], columns[:stop])
