@@ -40,7 +40,11 @@ def against_many(table, k):
     return many(at_stage(table, k % 3), np.stack([VECTORS, -VECTORS]))
 
 
-# How the table is read, how it is written, and whether identities can then be skipped.
+def in_a_loop(write):
+    return lambda table, k: lax.fori_loop(0, 2, lambda j, old: write(old, j + k), table)
+
+
+# How the table is read, how it is written, and whether identities are still skipped afterwards.
 CASES = {
     "one block": (by_stage, one_block, True),
     "a block of each stage": (by_stage, each_stage, True),
@@ -54,16 +58,17 @@ CASES = {
     ),
     "read after a write": (lambda t, k: by_stage(one_block(t, k + 1), k), one_block, True),
     "all at once": (lambda t, k: folded_product(t, np.stack([VECTORS] * 3)), one_block, True),
+    "reshaped": (
+        by_stage,
+        lambda t, k: t.reshape(6, DIM, DIM).at[k].set(FACTOR).reshape(t.shape),
+        True,
+    ),
+    "in a loop": (by_stage, in_a_loop(one_block), True),
     "one entry": (by_stage, lambda t, k: t.at[k % 3, 0, 5, k].set(2), False),
     "a whole stage": (by_stage, lambda t, k: t.at[k % 3].set(FACTOR), False),
     "added to": (by_stage, lambda t, k: t.at[k % 3, 0].add(FACTOR), False),
-    "rewritten": (by_stage, lambda t, k: 2 * t, False),
     "reversed": (by_stage, lambda t, k: t[::-1], False),
-    "in a loop": (
-        by_stage,
-        lambda t, k: lax.fori_loop(0, 2, lambda j, t: one_block(t, j), t),
-        False,
-    ),
+    "rewritten in a loop": (by_stage, in_a_loop(lambda t, k: 2 * t), False),
     "transposed": (
         lambda t, k: by_stage(lax.reshape(t, t.shape, (1, 0, 2, 3)), k),
         one_block,
@@ -83,14 +88,14 @@ def test_notes_follow_the_writes_or_are_not_used(read, write, skips):
     table[2, 1, 7, 3] = 2  # As a user's prior might have it.
     products = np.zeros(jax.eval_shape(read, table, 0).shape, np.float32)
     traced, noted = with_notes(jax.make_jaxpr(play)(table, products, np.int32(0)), range(2))
-    assert noted == [0] * skips
     step, plain = jax.jit(jax.extend.core.jaxpr_as_fun(traced)), jax.jit(play)
-    notes = [changed_factors(table)] * skips
+    notes = [changed_factors(table) for _ in noted]
     for k in np.arange(3, dtype=np.int32):
         expected = plain(table, products, k)
         table, products, *notes = step(table, products, k, *notes)
         np.testing.assert_array_equal(table, expected[0])
         np.testing.assert_array_equal(products, expected[1])
+    assert any(not changed.all() for changed in notes) == skips
 
 
 def test_any_difference_from_the_identity_is_noted():
@@ -100,13 +105,13 @@ def test_any_difference_from_the_identity_is_noted():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("refused", [False, True])
-def test_one_run_agrees_with_a_batch(float64, monkeypatch, refused):
+@pytest.mark.parametrize(("shared", "refused"), [(False, False), (True, False), (False, True)])
+def test_one_run_agrees_with_a_batch(float64, monkeypatch, shared, refused):
     """Also where XLA refuses the program that skips."""
     random, tried = np.random.default_rng(1), []
     kernel, rewards = random.dirichlet(np.ones(DIM), (DIM, 2)), random.random((DIM, 2)) / 9
     mdp = pj.tabular_mdp(kernel, rewards, horizon=3, layout="SAS", support="unknown")
-    learner = pj.Powers(**RADII)
+    learner = pj.Powers(**RADII, share_stages=shared)
     runner = Runner(Recipe(Problem(mdp, pj.Fixed(), 40), learner, (20, 40), "float64"))
 
     def compiled(lowered, *options, original=jax.stages.Lowered.compile):

@@ -19,6 +19,7 @@ from powers_jax.arrays import FUSED, folded_product
 from powers_jax.batching import jaxprs
 from powers_jax.batching.fusion import in_one_kernel
 
+_VIEWS = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze"])
 _at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
@@ -27,14 +28,22 @@ class _Factors(NamedTuple):
     """Neighbouring factors in a table of the state. An operation without a rule gets `array`."""
 
     array: Array  # [..., d, d]; XLA leaves it out unless something reads it
-    leaf: int  # which of the state's arrays the table is
-    table: Array  # [..., d, d]
-    changed: Array  # [...]  False only where the table has the identity
-    first: Any = None  # the number of the first factor in `array`, or None for the whole table
+    leaf: int  # which of the state's arrays the table comes from
+    changed: Array  # [n]  False only where the table has the identity
+    part_of: tuple[Array, Array] | None = None  # the table, and where in it `array` starts
 
 
 def _plain(value: Any) -> Any:
     return value.array if isinstance(value, _Factors) else value
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, _Factors) and value.part_of is None
+
+
+def _notes(value: Any) -> Array:
+    """Of a table. After a write that was not followed, any factor may have changed."""
+    return value.changed if _is_whole(value) else jnp.ones(_plain(value).shape[:-2], bool).ravel()
 
 
 def changed_factors(table: Array) -> Array:
@@ -66,22 +75,22 @@ def _is_product(equation: Any) -> bool:
 
 
 def _product(factors: _Factors, vectors: Array) -> Array:
-    dim, first = vectors.shape[-1], jnp.int32(0 if factors.first is None else factors.first)
-    table, changed = factors.table.reshape(-1, dim, dim), factors.changed.ravel()
-    return _changed_products(table, changed, first, vectors.reshape(-1, dim)).reshape(vectors.shape)
+    dim, (table, first) = vectors.shape[-1], factors.part_of or (factors.array, jnp.int32(0))
+    flat = table.reshape(-1, dim, dim), factors.changed, first, vectors.reshape(-1, dim)
+    return _changed_products(*flat).reshape(vectors.shape)
 
 
 def _followed(equation: Any, result: Array, old: _Factors, *others: Any) -> Any:
     """The result of an operation on factors, with their notes if it is known what they become."""
     name, params, shape = equation.primitive.name, equation.params, old.array.shape
-    if name in ("reshape", "squeeze") and result.shape[-2:] == shape[-2:]:
-        moved = name == "reshape" and params["dimensions"] is not None
-        return result if moved else old._replace(array=result)
-    if old.first is not None or shape != old.table.shape:
+    if name in _VIEWS and result.size == old.array.size and result.shape[-2:] == shape[-2:]:
+        transposes = name == "reshape" and params["dimensions"] is not None
+        return result if transposes else old._replace(array=result)
+    if old.part_of or len(shape) < 3:
         return result
-    if name == "dynamic_slice" and result.shape == (1, *shape[1:]):
+    if name == "dynamic_slice" and result.shape == (1, *shape[1:]) and result.ndim > 3:
         row = jnp.clip(others[0], 0, shape[0] - 1).astype(jnp.int32)
-        return old._replace(array=result, first=row * math.prod(shape[1:-2]))
+        return old._replace(array=result, part_of=(old.array, row * math.prod(shape[1:-2])))
     if name == "scatter":
         (index, update), numbers = others, params["dimension_numbers"]
         leading = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}
@@ -90,12 +99,10 @@ def _followed(equation: Any, result: Array, old: _Factors, *others: Any) -> Any:
             and leading.issuperset(numbers.scatter_dims_to_operand_dims)
             and numbers.update_window_dims == (update.ndim - 2, update.ndim - 1)
         ):
-            written, numbers = (
-                jnp.ones(update.shape[:-2], bool),
-                numbers._replace(update_window_dims=()),
-            )
-            changed = lax.scatter(old.changed, index, written, numbers, mode=params["mode"])
-            return _Factors(result, old.leaf, result, changed)
+            notes, written = old.changed.reshape(shape[:-2]), jnp.ones(update.shape[:-2], bool)
+            numbers = numbers._replace(update_window_dims=())
+            notes = lax.scatter(notes, index, written, numbers, mode=params["mode"])
+            return _Factors(result, old.leaf, notes.ravel())
     return result
 
 
@@ -132,15 +139,27 @@ class _Replay:
 
     def scan(self, equation: Any, inputs: list[Any]) -> list[Any]:
         constants, carried = jaxprs.scan_layout(equation)
-        arrays, params = list(map(_plain, inputs[constants:])), equation.params
+        start, params = inputs[constants : constants + carried], equation.params
+
+        def packed(values: Sequence[Any]) -> list[Any]:
+            pairs = zip(values, start, strict=True)
+            return [(_plain(x), _notes(x) if _is_whole(first) else None) for x, first in pairs]
+
+        def unpacked(carry: list[Any]) -> list[Any]:
+            pairs = zip(carry, start, strict=True)
+            return [
+                x if notes is None else _Factors(x, first.leaf, notes)
+                for (x, notes), first in pairs
+            ]
 
         def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = self.call(params["jaxpr"], [*inputs[:constants], *carry, *rows])
-            return list(map(_plain, results[:carried])), list(map(_plain, results[carried:]))
+            results = self.call(params["jaxpr"], [*inputs[:constants], *unpacked(carry), *rows])
+            return packed(results[:carried]), list(map(_plain, results[carried:]))
 
         options = {key: params[key] for key in ("length", "reverse", "unroll")}
-        carry, stacked = lax.scan(step, arrays[:carried], arrays[carried:], **options)
-        return [*carry, *stacked]
+        rows = list(map(_plain, inputs[constants + carried :]))
+        carry, stacked = lax.scan(step, packed(start), rows, **options)
+        return [*unpacked(carry), *stacked]
 
 
 def with_notes(play: Any, state: range) -> tuple[Any, list[int]]:
@@ -149,36 +168,25 @@ def with_notes(play: Any, state: range) -> tuple[Any, list[int]]:
     `state` gives the arguments that the results replace. `changed_factors` of each table follows
     the other arguments, and the other results.
     """
+    avals = [var.aval for var in jaxprs.opened(play)[0].invars]
+    shapes = [avals[place].shape for place in state]
+
+    def noting(tables: list[int]) -> tuple[Any, list[int]]:
+        replay = _Replay()
+
+        def step(arguments: list[Any], notes: list[Array]) -> list[Any]:
+            for leaf, changed in zip(tables, notes, strict=True):
+                arguments[state[leaf]] = _Factors(arguments[state[leaf]], leaf, changed.ravel())
+            results = replay.call(play, arguments)
+            after = [_notes(results[leaf]).reshape(shapes[leaf][:-2]) for leaf in tables]
+            return [*map(_plain, results), *after]
+
+        notes = [jax.ShapeDtypeStruct(shapes[leaf][:-2], bool) for leaf in tables]
+        return jax.make_jaxpr(step)(avals, notes), sorted(replay.multiplied)
+
     if not any(map(_is_product, jaxprs.equations(play))):
         return play, []
-    avals = [var.aval for var in jaxprs.opened(play)[0].invars]
-    tables = [
-        leaf
-        for leaf, aval in enumerate(avals[place] for place in state)
-        if math.prod(aval.shape[:-2]) > 1  # XLA aborts on an index that it can simplify away.
-        and aval.shape[-1] == aval.shape[-2] > FUSED
-        and jnp.issubdtype(aval.dtype, jnp.floating)
-    ]
-
-    def noting(*given: Any) -> list[Any]:
-        arguments, replay = list(given[: len(avals)]), _Replay()
-        for leaf, changed in zip(tables, given[len(avals) :], strict=True):
-            arguments[state[leaf]] = _Factors(given[state[leaf]], leaf, given[state[leaf]], changed)
-        results = replay.call(play, arguments)
-        kept[:] = [
-            leaf
-            for leaf in tables
-            if leaf in replay.multiplied
-            and isinstance(results[leaf], _Factors)
-            and results[leaf].table is results[leaf].array
-        ]
-        return [*map(_plain, results), *(results[leaf].changed for leaf in kept)]
-
-    kept: list[int] = []
-    while tables:
-        notes = [jax.ShapeDtypeStruct(avals[state[leaf]].shape[:-2], bool) for leaf in tables]
-        traced = jax.make_jaxpr(lambda *given: noting(*given))(*avals, *notes)
-        if kept == tables:
-            return traced, tables
-        tables = list(kept)
-    return play, []
+    # A table of one is left out: XLA aborts on an index that it can simplify away.
+    square = [i for i, s in enumerate(shapes) if math.prod(s[:-2]) > 1 and s[-1] == s[-2] > FUSED]
+    multiplied = noting(square)[1]
+    return (noting(multiplied)[0] if multiplied else play), multiplied

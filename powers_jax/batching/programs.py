@@ -93,9 +93,10 @@ class Program:
         if self._plain or self.layout != Layout(1, lanes=False):
             return play, []
         features, first = traces.run.world.task.features, len(traces.signature.leaves)
+        tables: list[int] = []
         if isinstance(features, TabularFeatures):
-            return with_notes(play, range(first, first + len(traces.carried)))
-        return for_one_run(play, features), []
+            play, tables = with_notes(play, range(first, first + len(traces.carried)))
+        return for_one_run(play, features), tables
 
     def advance(
         self, runs: list[Array], progress: list[Array], bounds: Array, legs: Array

@@ -1,9 +1,8 @@
-"""A batch of one run on a CPU, where φ_V is a large table times one vector.
+"""A batch of one run on a CPU, whose tables are large: two operations in a faster form."""
 
-A library adds up each of the table's short rows by itself. Written out over a turned table, the sum
-runs down whole vectors, and φ_V comes out in the order that the next product reads it in.
-"""
-
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,34 +11,53 @@ from jax import Array
 from powers_jax.arrays import FUSED
 from powers_jax.batching import jaxprs
 from powers_jax.batching.fusion import in_memory
-from powers_jax.mdp.features import FeatureMap, MixtureFeatures
+from powers_jax.mdp.features import FeatureMap, MixtureFeatures, TabularFeatures
 
 
 def _integrate(vectors: Array, values: Array) -> Array:
-    """[S, A, d, J] times [J]. XLA turns the table once, before its loops."""
+    """φ_V, as [S, A, d, J] times [J]. XLA turns the table once, before its loops.
+
+    A library adds up each of the table's short rows by itself. Here the sum runs down whole
+    vectors, and φ_V comes out in the order that the next product reads it in.
+    """
     states, actions, dim, count = vectors.shape
     turned = in_memory(vectors.reshape(-1, dim, count).transpose(1, 2, 0))
     columns = in_memory(sum(turned[:, j] * values[j] for j in range(count)))
     return columns.T.reshape(states, actions, dim)
 
 
-def for_one_run(play: Any, features: FeatureMap) -> Any:
-    """The trace, with φ_V written out if all stages read the same table."""
-    if not isinstance(features, MixtureFeatures):
-        return play
+def _written_out(features: MixtureFeatures, equation: Any) -> Any:
+    """φ_V, if all stages read the same table."""
     stages, *shape = features.vectors.shape
-    if stages > 1 or shape[-1] > FUSED:
-        return play
+    if equation.primitive.name != "dot_general" or stages > 1 or shape[-1] > FUSED:
+        return equation
+    left, right = (var.aval for var in equation.invars)
+    asked = (list(left.shape), right.ndim, equation.params["dimension_numbers"])
+    same_type = left.dtype == right.dtype == equation.outvars[0].aval.dtype
+    if asked != (shape, 1, (((3,), (0,)), ((), ()))) or not same_type:
+        return equation
+    return _as_call(_integrate, equation)
 
-    def written_out(equation: Any) -> Any:
-        if equation.primitive.name != "dot_general":
-            return equation
-        left, right = given = [var.aval for var in equation.invars]
-        asked = (list(left.shape), right.ndim, equation.params["dimension_numbers"])
-        same_type = left.dtype == right.dtype == equation.outvars[0].aval.dtype
-        if asked != (shape, 1, (((3,), (0,)), ((), ()))) or not same_type:
-            return equation
-        (call,) = jax.make_jaxpr(jax.jit(_integrate))(*given).eqns
-        return call.replace(invars=equation.invars, outvars=equation.outvars)
 
-    return jaxprs.rewritten(play, written_out)
+def _stored_block(features: TabularFeatures, equation: Any) -> Any:
+    """A block that XLA reads where it lies makes it copy all the blocks before it writes one."""
+    if equation.primitive.name != "dynamic_slice":
+        return equation
+    table, block = equation.invars[0].aval.shape, equation.outvars[0].aval.shape
+    if table[:2] != (math.prod(features.shape), features.block_dim) or block != (1, *table[1:]):
+        return equation
+    read = functools.partial(equation.primitive.bind, **equation.params)
+    return _as_call(lambda *given: in_memory(read(*given)), equation)
+
+
+def _as_call(function: Callable[..., Array], equation: Any) -> Any:
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(var.aval for var in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def for_one_run(play: Any, features: FeatureMap) -> Any:
+    if isinstance(features, MixtureFeatures):
+        return jaxprs.rewritten(play, functools.partial(_written_out, features))
+    if isinstance(features, TabularFeatures):
+        return jaxprs.rewritten(play, functools.partial(_stored_block, features))
+    return play
