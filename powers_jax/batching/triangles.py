@@ -12,8 +12,10 @@ from powers_jax.batching.fusion import in_memory
 
 def is_update(equation: Any) -> bool:
     """Whether this calls `less_earlier_rows`, under `vmap` over leading axes if over any."""
-    leading = equation.invars[0].aval.shape[:-2] if equation.invars else ()
-    return jaxprs.is_call_of(less_earlier_rows, equation, len(leading))
+    shapes = [var.aval.shape for var in equation.invars]
+    if len(shapes) != 3 or not shapes[0][:-1] == shapes[1] == shapes[2]:
+        return False
+    return jaxprs.is_call_of(less_earlier_rows, equation, len(shapes[0][:-2]))
 
 
 def _changed_rows(lower: Array, gains: Array, weights: Array) -> list[Array]:
