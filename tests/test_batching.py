@@ -13,7 +13,10 @@ from jax import lax
 
 import powers_jax as pj
 from powers_jax.arrays import less_earlier_rows
+from powers_jax.batching.fusion import fits_one_kernel
 from powers_jax.batching.lanes import run_in_lanes
+from powers_jax.batching.runner import Recipe, Runner
+from powers_jax.simulation.problem import Problem
 
 pytestmark = pytest.mark.quick
 
@@ -86,6 +89,22 @@ FUNCTIONS = {
         x @ x.T,
         jnp.einsum("ij,ij->i", x, x),
         jnp.ones((2, 40)) @ jnp.tile(x, (10, 1)),
+    ),
+    "products of other types": lambda x, i, c: (
+        x @ jnp.arange(3),
+        x @ (c > 0),
+        (x > 0) @ c,
+        (x > 0) @ (c > 0),
+        (i + jnp.arange(3)) @ jnp.arange(6).reshape(3, 2),
+        x @ c.astype(jnp.float16),
+        c.T @ jnp.arange(3),
+    ),
+    "shared products": lambda x, i, c: (
+        x[:2, :2] + c.T @ c,
+        jnp.einsum("ij,ij->i", c, c),
+        jnp.tile(c, (3, 1)).T @ jnp.tile(c, (3, 1)),
+        lax.scan(lambda v, row: (c[:2] @ v + row, v), c[0], c),
+        lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, c[:2] @ s[1]), (0, c[0])),
     ),
     "reductions": lambda x, i, c: (
         x.sum(),
@@ -198,6 +217,18 @@ def test_lanes_give_what_vmap_gives(name):
     )
     for found, wanted in zip(ours(x, i, c), expected, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("adversary", [pj.Fixed(), pj.Switching(), pj.Alternating()])
+def test_rewards_that_all_runs_share_leave_the_episode_one_kernel(adversary):
+    traces = Runner(Recipe(Problem(small_mdp(), adversary, 5), pj.Powers(**RADII), (5,))).traces
+    varying = [*traces.signature.varying, *traces.carried, False]
+    arguments = [
+        jax.ShapeDtypeStruct(one.shape + (8,) * varies, one.dtype)
+        for one, varies in zip(traces.play.in_avals, varying, strict=True)
+    ]
+    episode = jax.make_jaxpr(lambda *a: run_in_lanes(traces.play, a, varying, traces.carried, 8))
+    assert fits_one_kernel(episode(*arguments))
 
 
 @pytest.mark.slow

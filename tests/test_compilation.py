@@ -129,8 +129,8 @@ def test_random_programs_give_what_they_give_uncompiled(seed):
             return 0, (table, table[:, ::-1], table[:, 3], jnp.tril(table[:, :3], -1) + jnp.eye(3))
 
         def policy(self, task, state):
-            # A policy that all runs share leaves a matrix product, which rules out one kernel.
-            return parts.softmax_policy(task, jnp.full(task.shape, self.start if seed % 3 else 0.0))
+            scores = jnp.full(task.shape, self.start)  # A sort rules out one kernel.
+            return parts.softmax_policy(task, scores if seed % 3 else jnp.sort(scores))
 
         def update(self, task, state, episode):
             return (state[0] + 1, program(*state)), None

@@ -45,10 +45,14 @@ def equations(closed: Any) -> Iterator[Any]:
     """Every operation, at any depth."""
     for equation in opened(closed)[0].eqns:
         yield equation
-        for value in equation.params.values():
-            for inner in value if isinstance(value, tuple) else [value]:
-                if hasattr(inner, "eqns"):
-                    yield from equations(inner)
+        yield from inner_equations(equation)
+
+
+def inner_equations(equation: Any) -> Iterator[Any]:
+    for value in equation.params.values():
+        for inner in value if isinstance(value, tuple) else [value]:
+            if hasattr(inner, "eqns"):
+                yield from equations(inner)
 
 
 def primitives(closed: Any) -> Iterator[str]:

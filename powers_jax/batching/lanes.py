@@ -18,12 +18,10 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from powers_jax.batching import few_lanes, jaxprs, lookups, rows, triangles
+from powers_jax.batching import few_lanes, jaxprs, lookups, products, rows, triangles
 from powers_jax.batching.fusion import in_memory
 from powers_jax.batching.hashing import bits_as_hash, threefry
 
-# The longest sum that is written out. Products with a shared matrix soon do better as one matmul.
-_UNROLL, _UNROLL_SHARED = 32, 16
 _FUSED_TERMS = 8  # In a longer sum, computing the terms too gains nothing.
 
 # A value that costs more operations than this is stored before it is read twice.
@@ -62,19 +60,6 @@ def run_in_lanes(
     lanes = _Lanes(width, gpu)
     results = lanes.call(jaxpr, list(map(_Value, arguments, varying)))
     return lanes.arrays(results, wanted)
-
-
-def is_written_out(product: Any) -> bool:
-    """Whether a `dot_general` is short enough to become multiply-adds, whatever varies in it."""
-    (summed, _), (paired, _) = product.params["dimension_numbers"]
-    return len(summed) <= 1 and jaxprs.summed_length(product) <= (
-        _UNROLL if paired else _UNROLL_SHARED
-    )
-
-
-def has_matrix_products(jaxpr: Any) -> bool:
-    """Whether some sum is left to a library, whose order of adding may depend on the width."""
-    return not all(map(is_written_out, jaxprs.products(jaxpr)))
 
 
 class _Lanes:
@@ -138,7 +123,14 @@ class _Lanes:
             result = primitive.bind(*arrays, **equation.params)
             return list(result) if primitive.multiple_results else [result]
 
-        if not any(value.varies for value in inputs):
+        shared = not any(value.varies for value in inputs)
+        # Even a product that all runs share would keep the episode from being one kernel.
+        if shared and not self.gpu and products.are_short_in(equation):
+            if name in jaxprs.LOOPS:
+                return getattr(self, f"loop_{name}")(equation, inputs)
+            if name == "dot_general" and (found := self.product(equation, inputs)) is not None:
+                return [_Value(found, False)]
+        if shared:
             return [_Value(array, False) for array in bind(*(value.array for value in inputs))]
         if name in jaxprs.LOOPS:
             return getattr(self, f"loop_{name}")(equation, inputs)
@@ -176,6 +168,8 @@ class _Lanes:
             results = bind(*(self.operand(value, shape, name) for value in inputs))
         elif name in _REDUCERS:
             results = [self.reduce(_REDUCERS[name], inputs[0].array, equation.params["axes"])]
+        elif name == "dot_general":
+            results = [self.product(equation, inputs)]
         elif rule := getattr(self, f"rule_{name}", None):
             results = [rule(*inputs, **equation.params)]
         if results is None or results[0] is None:
@@ -236,41 +230,15 @@ class _Lanes:
         return list(map(_Value, carry, varies))
 
     def reduce(self, combine: Callable[[Any, Any], Any], array: Any, axes: Sequence[int]) -> Any:
-        if not 0 < math.prod(array.shape[axis] for axis in axes) <= _UNROLL:
+        if not 0 < math.prod(array.shape[axis] for axis in axes) <= products.UNROLL:
             return None
         for axis in sorted(axes, reverse=True):
-            array = functools.reduce(combine, _slices(array, axis))
+            array = functools.reduce(combine, products.slices(array, axis))
         return array
 
-    def rule_dot_general(
-        self, left: _Value, right: _Value, *, dimension_numbers: Any, **params: Any
-    ) -> Any:
-        summed, paired = dimension_numbers
-        as_matmul = not ((left.varies and right.varies) or paired[0])
-        if len(summed[0]) != 1 or params["preferred_element_type"] not in (None, left.array.dtype):
-            return None
-        length = left.array.shape[summed[0][0]]
-        if not 0 < length <= (_UNROLL_SHARED if as_matmul else _UNROLL):
-            return None
-        free = [
-            [i for i in range(v.array.ndim - v.varies) if i not in (*summed[side], *paired[side])]
-            for side, v in enumerate((left, right))
-        ]
-        lengths = [left.array.shape[i] for i in (*paired[0], *free[0])]
-        shape = (*lengths, *(right.array.shape[i] for i in free[1]), self.width)
-
-        def factors(side: int, value: _Value) -> list[Any]:
-            offset = len(lengths) if side else len(paired[0])
-            places = {axis: i for i, axis in enumerate(paired[side])}
-            places |= {axis: offset + i for i, axis in enumerate(free[side])}
-            axes = [places[axis] for axis in sorted(places)] + [len(shape) - 1] * value.varies
-            order = np.argsort(axes).tolist()
-            return [
-                lax.broadcast_in_dim(lax.transpose(part, order), shape, sorted(axes))
-                for part in _slices(value.array, summed[side][0])
-            ]
-
-        return functools.reduce(lax.add, map(lax.mul, factors(0, left), factors(1, right)))
+    def product(self, equation: Any, inputs: list[_Value]) -> Any:
+        arrays, varying = [v.array for v in inputs], [v.varies for v in inputs]
+        return products.written_out(equation, arrays, varying, self.width)
 
     def rule_broadcast_in_dim(
         self, value: _Value, *, shape: Any, broadcast_dimensions: Any, **_: Any
@@ -383,10 +351,6 @@ class _Lanes:
         )
         options = {name: params[name] for name in ("unique_indices", "mode")}
         return lax.scatter(table, self.with_lane(index), asked[2], numbers, **options)
-
-
-def _slices(array: Any, axis: int) -> list[Any]:
-    return [lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
 
 
 def _shared_start(index: Sequence[_Value]) -> list[Any] | None:
