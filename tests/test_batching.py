@@ -13,6 +13,7 @@ from jax import lax
 
 import powers_jax as pj
 from powers_jax.arrays import less_earlier_rows
+from powers_jax.batching import programs
 from powers_jax.batching.fusion import fits_one_kernel
 from powers_jax.batching.lanes import run_in_lanes
 from powers_jax.batching.runner import Recipe, Runner
@@ -269,3 +270,20 @@ def test_a_program_is_not_reused_for_another_random_stream():
 
     usual = best(True)
     assert best(False) != usual == best(True)
+
+
+@pytest.mark.slow
+def test_the_lazy_history_is_written_in_place(monkeypatch):
+    texts = []
+
+    def compiled(*arguments, original=programs.Program._compile_advance):
+        texts.append((program := original(*arguments)).as_text())
+        return program
+
+    monkeypatch.setenv("POWERS_JAX_CACHE", "off")
+    monkeypatch.setattr(programs.Program, "_compile_advance", compiled)
+    mdp = pj.continuous(horizon=2)
+    pj.run(pj.Experiment(mdp, pj.Powers(**RADII), episodes=7 * 32, seeds=32), progress=False)
+    history = [line for text in texts for line in text.splitlines() if "= f32[7,32," in line]
+    assert history
+    assert not [line for line in history if " copy(" in line]

@@ -66,6 +66,8 @@ class LazyForm(TableForm):
         hat, radius = per_stage((hat._replace(excess=None), radius), self.task.horizon)
         record = lazy.Record(integrals, hat, radius, episode.rewards, rate(count))
         targets = self.policy(state).targets(record, episode.states)
+        # XLA copies the history rather than write into it, unless the write depends on its readers.
+        record = jax.tree.map(lambda x: jnp.where(jnp.isnan(targets).any(), jnp.nan, x), record)
         return targets, lazy.remember(self.features, state.history, count, record)
 
 

@@ -21,6 +21,7 @@ _PROBLEMS = {
     ),
     "dense mixture": ("random_mixture(50, 10, 16, 20, concentration=1)", 64, 100),
     "wide mixture": ("random_mixture(20, 4, 128, 10, concentration=1)", 16, 200),
+    "continuous": ("continuous()", 64, 300),
 }
 _TIMED = """
 import sys, timeit, warnings
