@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import tempfile
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import powers_jax as pj
 from powers_jax.cli import main
 
 gc.set_threshold(100_000)  # JAX's caches make each full collection slow.
+# A shell's background job ignores Ctrl-C, and the tests that press it would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_configure(config):
