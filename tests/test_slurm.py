@@ -18,7 +18,8 @@ pytestmark = [
     ),
 ]
 
-# It holds each job between two slices of work for as long as the file `hold` exists.
+# While the file `hold` exists, a slice is one episode and a pause. That includes the first slice,
+# in which a fast learner would otherwise finish.
 HOLD = """
 import pathlib, time
 from powers_jax.batching import runner
@@ -28,7 +29,7 @@ local._SLICE_SECONDS = runner._CALL_SECONDS = 0.01
 advance = runner.Runner.advance
 
 def held(self, batch, segment, *rest):
-    if segment is not None and pathlib.Path(__file__).with_name("hold").exists():
+    if pathlib.Path(__file__).with_name("hold").exists():
         time.sleep(0.3)
         self._stride = 1
         rest = (0, rest[1])
