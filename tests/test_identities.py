@@ -11,10 +11,10 @@ from jax import lax
 
 import powers_jax as pj
 from powers_jax.arrays import at_stage, folded_product
-from powers_jax.batching import programs
-from powers_jax.batching.identities import changed_factors, with_notes
 from powers_jax.batching.layouts import Layout
 from powers_jax.batching.runner import Batch, Recipe, Runner, numbers_of
+from powers_jax.compiler import programs
+from powers_jax.compiler.identities import changed_factors, with_notes
 from powers_jax.simulation.problem import Problem
 
 DIM = 33

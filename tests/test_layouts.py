@@ -11,12 +11,12 @@ from helpers import ADVERSARIES, RADII, run, small_mdp
 
 import powers_jax as pj
 from field_oracles import ORACLES
-from powers_jax.batching.footprint import peak_numbers
 from powers_jax.batching.hardware import Hardware, host_memory
-from powers_jax.batching.jaxprs import primitives
 from powers_jax.batching.layouts import ACCELERATOR_WIDTHS, Layout, batch_bytes, choose_layout
 from powers_jax.batching.runner import Batch, Recipe, Runner, numbers_of
-from powers_jax.batching.single import for_one_run
+from powers_jax.compiler.footprint import peak_numbers
+from powers_jax.compiler.jaxprs import primitives
+from powers_jax.compiler.single import for_one_run
 from powers_jax.experiments.experiment import sweep_of
 from powers_jax.experiments.kinds import LEARNERS
 from powers_jax.simulation.problem import Problem

@@ -22,7 +22,7 @@ pytestmark = [
 # in which a fast learner would otherwise finish.
 HOLD = """
 import pathlib, time
-from powers_jax.batching import runner
+from powers_jax.compiler import runner
 from powers_jax.sweeps.engines import local
 
 local._SLICE_SECONDS = runner._CALL_SECONDS = 0.01

@@ -9,11 +9,11 @@ from typing import Any
 import jax
 
 from powers_jax import limits
-from powers_jax.batching import jaxprs
-from powers_jax.batching.footprint import peak_numbers
 from powers_jax.batching.hardware import Hardware
-from powers_jax.batching.products import has_matrix_products
 from powers_jax.batching.tracing import Traces
+from powers_jax.compiler import jaxprs
+from powers_jax.compiler.footprint import peak_numbers
+from powers_jax.compiler.products import has_matrix_products
 from powers_jax.errors import InputError
 from powers_jax.mdp.features import TabularFeatures
 from powers_jax.mdp.task import Task

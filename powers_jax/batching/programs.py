@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from powers_jax.batching.cache import remembered
-from powers_jax.batching.fusion import as_one_kernel, cpu_options, fits_one_kernel, gpu_options
-from powers_jax.batching.identities import changed_factors, with_notes
-from powers_jax.batching.jaxprs import primitives, unrolled
-from powers_jax.batching.lanes import run_in_lanes
 from powers_jax.batching.layouts import MOST_LEGS, Layout
-from powers_jax.batching.products import has_matrix_products
-from powers_jax.batching.single import for_one_run
 from powers_jax.batching.tracing import Traces
+from powers_jax.compiler.cache import remembered
+from powers_jax.compiler.fusion import as_one_kernel, cpu_options, fits_one_kernel, gpu_options
+from powers_jax.compiler.identities import changed_factors, with_notes
+from powers_jax.compiler.jaxprs import primitives, unrolled
+from powers_jax.compiler.lanes import run_in_lanes
+from powers_jax.compiler.products import has_matrix_products
+from powers_jax.compiler.single import for_one_run
 from powers_jax.mdp.features import TabularFeatures
 
 _State = tuple[list[Array], list[Array]]  # The progress, and the notes on its tables.

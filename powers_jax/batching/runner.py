@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from powers_jax.arrays import to_device
-from powers_jax.batching.jaxprs import varies
+from powers_jax.batching.checking import Fault
 from powers_jax.batching.layouts import MOST_LEGS, Layout
 from powers_jax.batching.programs import bounds_of, program_for
 from powers_jax.batching.tracing import Signature, Traces, traces_for
+from powers_jax.compiler.jaxprs import varies
 from powers_jax.components import is_builtin
 from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner
@@ -41,6 +42,8 @@ class Recipe:
     may_prune: bool = True
     metrics: Metrics = ()
     own_adversaries: bool = False  # whether each run has its own parameters of the adversary
+    plain: bool = False  # no rewriting and no hints: `jit` and `vmap` alone
+    avoid: tuple[str, ...] = ()  # forms of the program that are known to have failed their check
 
 
 class Batch(NamedTuple):
@@ -56,6 +59,8 @@ class Segment(NamedTuple):
     episodes: int
     values: np.ndarray  # [runs, metrics, records so far]
     state: list[Any]
+    form: str = "fast"  # of the program that has computed it, from episode 0 on
+    faults: tuple[Fault, ...] = ()  # the forms of this runner's program that have failed so far
 
 
 def numbers_of(learner: Learner) -> list[Any]:

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from powers_jax.batching import jaxprs
-from powers_jax.batching.fingerprints import OPAQUE, fingerprint
+from powers_jax.compiler import jaxprs
+from powers_jax.compiler.fingerprints import OPAQUE, fingerprint
 from powers_jax.errors import InputError
 from powers_jax.simulation.episodes import Progress, begin, measure, play
 from powers_jax.simulation.metrics import Metrics

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from powers_jax.batching.fingerprints import OPAQUE
+from powers_jax.compiler.fingerprints import OPAQUE
 from powers_jax.errors import InputError, notice
 from powers_jax.experiments.experiment import Options, Sweep
 from powers_jax.experiments.recipes import rows_by_recipe

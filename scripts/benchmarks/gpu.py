@@ -15,11 +15,11 @@ from jax._src import xla_bridge
 
 import powers_jax as pj
 from benchmarks.timing import LEARNERS, POWERS, Rows
-from powers_jax.batching.fusion import gpu_options
 from powers_jax.batching.hardware import Hardware
 from powers_jax.batching.layouts import Layout, batch_bytes, choose_layout
 from powers_jax.batching.programs import Program, bounds_of
 from powers_jax.batching.runner import Batch, Recipe, Runner, numbers_of
+from powers_jax.compiler.fusion import gpu_options
 from powers_jax.simulation.problem import Problem
 
 _COMMON = {

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from powers_jax.batching import jaxprs
+from powers_jax.compiler import jaxprs
 
 OPAQUE = "opaque-"  # Starts the name of a program whose results pass through a Python callback.
 _CALLBACKS = frozenset(["pure_callback", "io_callback", "buffer_callback", "ffi_call"])

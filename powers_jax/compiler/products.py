@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from powers_jax.batching import few_lanes, jaxprs
+from powers_jax.compiler import few_lanes, jaxprs
 
 # The longest sum that is written out. Products with a shared matrix soon do better as one matmul.
 UNROLL, _UNROLL_SHARED = 32, 16

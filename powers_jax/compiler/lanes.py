@@ -18,9 +18,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from powers_jax.batching import few_lanes, jaxprs, lookups, products, rows, triangles
-from powers_jax.batching.fusion import in_memory
-from powers_jax.batching.hashing import bits_as_hash, threefry
+from powers_jax.compiler import few_lanes, jaxprs, lookups, products, rows, triangles
+from powers_jax.compiler.fusion import in_memory
+from powers_jax.compiler.hashing import bits_as_hash, threefry
 
 _FUSED_TERMS = 8  # In a longer sum, computing the terms too gains nothing.
 

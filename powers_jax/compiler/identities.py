@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from powers_jax.arrays import FUSED, folded_product
-from powers_jax.batching import jaxprs
-from powers_jax.batching.fusion import in_one_kernel
+from powers_jax.compiler import jaxprs
+from powers_jax.compiler.fusion import in_one_kernel
 
 _VIEWS = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze"])
 _at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from powers_jax.arrays import less_earlier_rows
-from powers_jax.batching import jaxprs
-from powers_jax.batching.fusion import in_memory
+from powers_jax.compiler import jaxprs
+from powers_jax.compiler.fusion import in_memory
 
 
 def is_update(equation: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from powers_jax.batching import jaxprs
+from powers_jax.compiler import jaxprs
 
 # What XLA can emit inside one kernel. Products, sorts, solves and scatters it cannot.
 _IN_KERNEL = frozenset(

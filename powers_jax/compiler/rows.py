@@ -11,8 +11,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from powers_jax.batching import lookups
-from powers_jax.batching.fusion import in_memory
+from powers_jax.compiler import lookups
+from powers_jax.compiler.fusion import in_memory
 
 
 def _row_numbers(table: Array, indices: Sequence[Array]) -> Array:

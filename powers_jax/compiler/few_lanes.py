@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from powers_jax.batching.fusion import in_memory
+from powers_jax.compiler.fusion import in_memory
 
 BELOW = 32  # From this many lanes on, LLVM keeps the loops.
 

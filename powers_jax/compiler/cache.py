@@ -57,7 +57,7 @@ def _machine() -> str:
             )[:2]
             or cpu
         )
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("[bc]*/*.py"))]
     versions = jax.__version__, jaxlib.__version__, platform.python_version(), platform.machine()
     return hashlib.sha256(
         repr((cpu, versions, os.environ.get("XLA_FLAGS"), sources)).encode()

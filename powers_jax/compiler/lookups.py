@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from powers_jax.batching.fusion import in_memory
+from powers_jax.compiler.fusion import in_memory
 
 _FEW = 16
 _SHORT = 128  # Numbers in a row. Longer ones are best left where the gather puts them.

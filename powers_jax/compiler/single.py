@@ -9,8 +9,8 @@ import jax
 from jax import Array
 
 from powers_jax.arrays import FUSED
-from powers_jax.batching import jaxprs
-from powers_jax.batching.fusion import in_memory
+from powers_jax.compiler import jaxprs
+from powers_jax.compiler.fusion import in_memory
 from powers_jax.mdp.features import FeatureMap, MixtureFeatures, TabularFeatures
 
 
