@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, TypeVar, cast, dataclass_transform
 import jax
 import numpy as np
 
-from powers_jax.arguments import check_keys, check_value
+from powers_jax.arguments import check_keys, check_value, parameters_of
 from powers_jax.helptext import Documented, inherit_arguments, readable
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -34,11 +34,6 @@ class Traced:
     def for_own_code(self, name: str) -> Any:
         """The value to hold in the field `name` of a user's class."""
         return self
-
-
-def _is_traced(value: Any) -> bool:
-    numeric = float | int | np.ndarray | jax.Array | Traced
-    return isinstance(value, numeric) and not isinstance(value, bool)
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True, eq_default=False)
@@ -71,7 +66,8 @@ class Component(metaclass=Documented):
 
     def __new__(cls, *args: Any, **given: Any) -> Self:
         if given:  # Copying and unpickling pass none.
-            check_keys(cls.__init__, {"self": None, **given})
+            placed = list(parameters_of(cls.__init__))[: 1 + len(args)]
+            check_keys(cls.__init__, dict.fromkeys(placed) | given)
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
@@ -84,9 +80,15 @@ class Component(metaclass=Documented):
                 vars(self)[field.name] = value = check_value(type(self), field.name, value)
                 if isinstance(value, Traced) and not is_builtin(type(self)):
                     vars(self)[field.name] = value.for_own_code(field.name)
-            if _is_traced(value) and not field.metadata.get("static"):
+            if self._traces(value) and not field.metadata.get("static"):
                 traced.append(field.name)
         vars(self)["_traced"] = tuple(traced)
+
+    @staticmethod
+    def _traces(value: Any) -> bool:
+        """Whether a field with this value is part of the pytree, and not of the program."""
+        numeric = float | int | np.ndarray | jax.Array | Traced
+        return isinstance(value, numeric) and not isinstance(value, bool)
 
     def may_prune(self) -> bool:
         """Whether unreachable states may be dropped, with these hyperparameters."""
@@ -122,6 +124,8 @@ def has_own_code(component: Component) -> bool:
     def own(value: Any) -> bool:
         if isinstance(value, list | tuple):
             return any(map(own, value))
+        if isinstance(value, Component):
+            return has_own_code(value)
         return callable(value) and not is_builtin(value)
 
     return not is_builtin(type(component)) or own(list(vars(component).values()))

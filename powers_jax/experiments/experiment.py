@@ -17,6 +17,7 @@ from powers_jax.errors import InputError
 from powers_jax.experiments.grids import check_settings
 from powers_jax.helptext import readable
 from powers_jax.learners.base import Learner
+from powers_jax.learners.wrapper import label_of
 from powers_jax.mdp.base import MDP
 from powers_jax.mdp.task import Feedback
 from powers_jax.precision import Precision
@@ -169,7 +170,7 @@ class Experiment:
         self._inputs: dict[str, str] = {}
         groups = learners if isinstance(learners, Mapping) and learners else {None: learners}
         labelled = [
-            (learner, learner.kind if label is None else str(label))
+            (learner, label_of(learner) if label is None else str(label))
             for label, group in groups.items()
             for learner in _each("learners", group, Learner)
         ]

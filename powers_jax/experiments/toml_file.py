@@ -26,6 +26,7 @@ from powers_jax.experiments.experiment import (
 from powers_jax.experiments.grids import LogUniform, axes_of, log_grid, points_of
 from powers_jax.experiments.presets import preset_path
 from powers_jax.learners.base import Learner
+from powers_jax.learners.wrapper import Wrapper, label_of
 from powers_jax.mdp.base import MDP
 from powers_jax.readers.loading import load_mdp, load_rewards
 from powers_jax.simulation.problem import PerSeed
@@ -41,6 +42,7 @@ _PLAIN_KEYS: tuple[str, ...] = (
 )
 _PLAIN_KEYS += ("feedback",)
 _TABLES = ("mdp", "rewards", "learners", "tune", "metrics")
+_HELD = ("base", "mdp", "mdps", "truth")  # The keys whose values may be tables with a `kind`.
 
 
 class _Block(NamedTuple):
@@ -158,6 +160,16 @@ class _Reader:
                 blocks.append(self.block(place, table, known))
         return blocks
 
+    def held(self, name: str, value: Any, known: kinds.Kinds) -> Any:
+        """The learners or MDPs that tables inside a table stand for, with their grids laid out."""
+        tables = value if isinstance(value, list) else [value]
+        if not all(isinstance(table, dict) and "kind" in _lower_keys(table) for table in tables):
+            return value
+        blocks, kind = self.blocks(name, value, known), MDP if known is kinds.MDPS else Learner
+        if any(block.per_seed for block in blocks):
+            raise InputError(f"{name}: per_seed belongs to the outermost table")
+        return [_build(block, kind, point) for block in blocks for point in points_of(block.axes)]
+
     def block(self, place: str, table: dict[str, Any], known: kinds.Kinds) -> _Block:
         target = kinds.resolve(_lower_keys(table).get("kind"), known, self.folder, self.inputs)
         accepted = parameters_of(target)
@@ -180,6 +192,7 @@ class _Reader:
             if reads and key in given
         }
         given = {name: _as_meant(target, name, value) for name, value in given.items()}
+        given |= {name: self.held(name, given[name], known) for name in _HELD if name in given}
         if reads:
             given["tables"] = self.tables(given.pop("path"), how)
         elif target is kinds.ADVERSARIES["file"] and not given:
@@ -224,7 +237,8 @@ def _labelled(blocks: list[_Block]) -> dict[str, list[Learner]]:
     groups: dict[str, list[Learner]] = {}
     for block in blocks:
         learners = [_build(block, Learner, point) for point in points_of(block.axes)]
-        label, number = block.label or learners[0].kind, 1
+        labels = {label_of(one) for one in learners if isinstance(one, Wrapper)}
+        label, number = block.label or (labels.pop() if len(labels) == 1 else learners[0].kind), 1
         while (unique := label if number == 1 else f"{label} {number}") in groups:
             number += 1
         groups[unique] = learners
@@ -249,7 +263,7 @@ def experiment_in(text: str, path: Path, overrides: dict[str, Any]) -> Experimen
         tuning = Tuning(**{key: _as_meant(Tuning, key, value) for key, value in tune.items()})
     mdps = reader.blocks("mdp", top["mdp"], kinds.MDPS)
     rewards = reader.blocks("rewards", top.get("rewards", {"kind": "fixed"}), kinds.ADVERSARIES)
-    learners = reader.blocks("learners", top["learners"], kinds.LEARNERS)
+    learners = reader.blocks("learners", top["learners"], kinds.ANY_LEARNER)
     sizes = [sum(math.prod(map(len, b.axes)) for b in part) for part in (mdps, rewards, learners)]
     settings = math.prod(sizes) * len(episode_counts(plain["episodes"]))
     check_runs(settings, len(seeds_of(plain.get("seeds", 20))))

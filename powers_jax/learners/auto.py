@@ -10,7 +10,7 @@ from powers_jax import parts
 from powers_jax.arguments import NonNegative, Positive
 from powers_jax.components import compiled
 from powers_jax.errors import InputError
-from powers_jax.learners.base import Learner
+from powers_jax.learners.base import Learner, own_policy, played_policy
 from powers_jax.mdp.features import MixtureFeatures, TabularFeatures
 from powers_jax.mdp.listed import ListedFeatures
 from powers_jax.mdp.task import Episode, Task
@@ -106,10 +106,11 @@ class Auto(Learner):
 
     @compiled
     def update(self, task: Task, state: AutoState, episode: Episode) -> tuple[AutoState, Any]:
-        mask, policy = task.features.mask, self.policy(task, state).table
+        mask, policy = task.features.mask, own_policy(self, task, state)
+        behaviour = played_policy(self, task, state, episode)
         state = state._replace(posteriors=tuple(p.observe(task, episode) for p in state.posteriors))
         kernel, spread = self._model(task, state)
-        rewards, bandit = self._rewards(task, state, kernel, policy, episode)
+        rewards, bandit = self._rewards(task, state, kernel, behaviour, episode)
 
         # AdaHedge: the temperature is the summed gaps over the log of the number of trajectories.
         played = jnp.maximum(state.temperature, _coldest(task, rewards))

@@ -6,6 +6,7 @@ from jax import Array
 from powers_jax import parts
 from powers_jax.arguments import NonNegative
 from powers_jax.components import compiled
+from powers_jax.learners.base import played_policy
 from powers_jax.learners.counting import Counting, sizes
 from powers_jax.learners.pomd import LogitState
 from powers_jax.mdp.task import Episode, Task, initial_of
@@ -44,7 +45,10 @@ class DilatedBonuses(Counting):
         theory = jnp.minimum(1 / (24 * horizon**3), (states * actions * horizon * episodes) ** -0.5)
         rate = parts.resolve(self.learning_rate, theory)
         gamma = parts.resolve(self.implicit_exploration, 2 * rate * horizon)
-        box, policy = self.box(task, state.model.frozen, 2), self.policy(task, state).table
+        box, policy = (
+            self.box(task, state.model.frozen, 2),
+            played_policy(self, task, state, episode),
+        )
         every = jnp.indices(task.shape[:2], jnp.int32)[1]
         upper, lower = (
             parts.reach_bound(box, task.initial, policy, every, side)[..., None] * policy

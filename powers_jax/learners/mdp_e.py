@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from powers_jax.components import compiled
-from powers_jax.learners.base import Learner
+from powers_jax.learners.base import Learner, own_policy
 from powers_jax.learners.options import MirrorDescent
 from powers_jax.mdp.kernel import Values, true_values, under
 from powers_jax.mdp.task import Episode, Task, kernel_of, require_table
@@ -39,6 +39,6 @@ class MdpE(MirrorDescent, Learner):
     ) -> tuple[MirrorState, Values]:
         rewards = task.reward_table(episode.rewards)
         values = true_values(
-            kernel_of(task, self.kind), rewards, under(self.policy(task, state).table)
+            kernel_of(task, self.kind), rewards, under(own_policy(self, task, state))
         )
         return self.descend(task, state, values.q), values

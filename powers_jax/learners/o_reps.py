@@ -9,7 +9,7 @@ from powers_jax import parts
 from powers_jax.arguments import NonNegative
 from powers_jax.components import compiled
 from powers_jax.errors import InputError
-from powers_jax.learners.base import Learner
+from powers_jax.learners.base import Learner, played_policy
 from powers_jax.mdp.kernel import FiniteKernel
 from powers_jax.mdp.task import Episode, Task, kernel_of
 from powers_jax.parts.policies import Policy
@@ -60,7 +60,7 @@ class OReps(Learner):
         _, states, actions = task.shape
         losses, theory = 1 - episode.rewards, jnp.log(float(states * actions)) / task.episodes
         if task.feedback == "bandit":
-            policy = self.policy(task, state).table
+            policy = played_policy(self, task, state, episode)
             chance = parts.occupancy(kernel_of(task, self.kind), task.initial, policy)
             losses = parts.implicit_losses(task, episode, chance, self.implicit_exploration)
             theory /= states * actions

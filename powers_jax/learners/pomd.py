@@ -7,6 +7,7 @@ from jax import Array
 
 from powers_jax import parts
 from powers_jax.components import compiled
+from powers_jax.learners.base import own_policy, played_policy
 from powers_jax.learners.counting import Counting, sizes, upper_losses
 from powers_jax.mdp.task import Episode, Task, initial_of
 from powers_jax.parts.policies import Policy
@@ -46,12 +47,12 @@ class Pomd(Counting):
         horizon, _, actions, episodes = sizes(task)
         rate = parts.resolve(self.learning_rate, episodes ** (-2 / 3) / horizon)
         gamma = parts.resolve(self.implicit_exploration, episodes ** (-1 / 3) / actions**0.5)
-        box, policy = self.box(task, state.model), self.policy(task, state).table
-        losses = upper_losses(task, box, task.initial, policy, episode, gamma)
+        box, played = self.box(task, state.model), played_policy(self, task, state, episode)
+        losses = upper_losses(task, box, task.initial, played, episode, gamma)
 
         def backup(stage: Array, ahead: Array) -> Array:
             return parts.at_stage(losses, stage) - box.best(stage, -ahead)
 
-        q = parts.backward(losses, backup, parts.under(policy)).q
+        q = parts.backward(losses, backup, parts.under(own_policy(self, task, state))).q
         logits = parts.mirror_step(task, state.logits, -rate * q)
         return LogitState(logits, parts.count_episode(task, episode, state.model)), None

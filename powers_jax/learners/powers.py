@@ -12,7 +12,7 @@ from jax import Array
 
 from powers_jax.arguments import Positive
 from powers_jax.components import compiled
-from powers_jax.learners.base import Learner
+from powers_jax.learners.base import Learner, own_policy, played_policy
 from powers_jax.learners.forms import check_room, form_of
 from powers_jax.learners.options import Estimator, MirrorDescent
 from powers_jax.mdp.kernel import under
@@ -53,11 +53,12 @@ class PolicyOptimization(MirrorDescent, Estimator, Learner):
     def update(
         self, task: Task, state: OptimisticState, episode: Episode
     ) -> tuple[OptimisticState, Info]:
-        form, estimate, policy = form_of(task), state.estimate, self.policy(task, state).table
+        form, estimate, policy = form_of(task), state.estimate, own_policy(self, task, state)
 
         # 9: observe the reward function.
+        played = played_policy(self, task, state, episode)
         rewards, correction, history = form.observe(
-            state, policy, episode, self.implicit_exploration
+            state, played, episode, self.implicit_exploration
         )
 
         # 11–14: from the last stage back, Q = [r + ⟨θ̂, φ_V⟩ + bonus] and V = E_π Q.

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from powers_jax import parts
+from powers_jax.learners.base import played_policy
 from powers_jax.learners.counting import sizes, upper_losses
 from powers_jax.learners.o_reps import OccupancyState
 from powers_jax.learners.uc_o_reps import OccupancyDescent
@@ -35,7 +36,7 @@ class UobReps(OccupancyDescent):
         horizon, states, actions, episodes = sizes(task)
         logarithm = jnp.log(horizon * states * actions / self.delta)
         theory = jnp.sqrt(horizon * logarithm / (episodes * states * actions))
-        gamma, policy = parts.resolve(self.implicit_exploration, theory), self.policy(task, state)
-        kernels = self.kernels(task, state.model)
-        losses = upper_losses(task, kernels, task.initial, policy.table, episode, gamma)
+        gamma = parts.resolve(self.implicit_exploration, theory)
+        kernels, played = self.kernels(task, state.model), played_policy(self, task, state, episode)
+        losses = upper_losses(task, kernels, task.initial, played, episode, gamma)
         return parts.resolve(self.learning_rate, theory) * losses

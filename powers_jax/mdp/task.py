@@ -2,37 +2,33 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from powers_jax.arguments import Episodes, Horizon, Positive, check_shape, checked, real_array
+from powers_jax.arguments import (
+    Episodes,
+    Horizon,
+    Positive,
+    check_index,
+    check_shape,
+    checked,
+    real_array,
+)
 from powers_jax.arrays import to_device
 from powers_jax.errors import InputError
 from powers_jax.helptext import Documented
+from powers_jax.mdp import recorded
 from powers_jax.mdp.distributions import start_distribution
+from powers_jax.mdp.episode import Episode, OffPolicyEpisode
 from powers_jax.mdp.factored import FactoredFeatures, FactoredRows
 from powers_jax.mdp.features import STATIC, FeatureMap
 from powers_jax.mdp.kernel import Kernel
 
 Feedback = Literal["full", "bandit"]
-
-
-class Episode(NamedTuple):
-    """A finished episode. `Task.episode` builds one from recorded data, and checks it.
-
-    Example:
-        >>> task = pj.make_task(pj.tabular_features(3, 2), horizon=2, episodes=100)
-        >>> episode = task.episode([0, 1, 2], [1, 0], np.zeros(task.shape))
-    """
-
-    states: Array  # [H + 1] state ids, or [H + 1, n] state vectors
-    actions: Array  # [H]
-    rewards: Array  # [H, S, A] in [0, 1], or the parameters of the task's reward function
-    key: Array | None = None  # for a learner that draws random numbers
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +50,19 @@ class Task(metaclass=Documented):
     initial: Any = None  # [S] the start distribution, if it is known
     survey: Any = None  # what the learner's `survey` found
     feedback: Feedback = dataclasses.field(default="full", metadata=STATIC)
+    delay: int = dataclasses.field(default=0, metadata=STATIC)  # the longest that an episode waits
+    key_words: Any = None  # [2], behind `key`
+
+    @property
+    def key(self) -> Array:
+        """A random key from the run's seed, for `init`. Step by step, `with_key` sets it."""
+        if self.key_words is None:
+            raise InputError("this learner draws random numbers: give it `task.with_key(key)`")
+        return jax.random.wrap_key_data(self.key_words, impl="threefry2x32")
+
+    def with_key(self, key: Array) -> Self:
+        """The same task, with this `jax.random.key` as its `key`."""
+        return dataclasses.replace(self, key_words=jax.random.key_data(key))
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -80,36 +89,47 @@ class Task(metaclass=Documented):
         earned = self.visited(episode.states, episode.actions)
         return episode._replace(rewards=jnp.where(earned, episode.rewards, 0))
 
-    def episode(self, states: Any, actions: Any, rewards: Any, key: Array | None = None) -> Episode:
+    def episode(
+        self,
+        states: Any,
+        actions: Any,
+        rewards: Any,
+        key: Array | None = None,
+        *,
+        policy: Any = None,
+        number: int | None = None,
+    ) -> Episode:
         """Check an episode recorded on a real system, and put it in the form `update` takes.
 
-        `rewards` is the whole table [H, S, A], or under bandit feedback the H rewards earned.
-        `key` is a fresh `jax.random.key`, for a learner that draws random numbers.
+        One with fewer than H actions has ended, and stays in its last state from then on.
+
+        Args:
+            states: The states met, from the first to the last.
+            actions: The actions taken, one fewer.
+            rewards: The whole table [H, S, A], or under bandit feedback the rewards earned.
+            key: A fresh `jax.random.key`, for a learner that draws random numbers.
+            policy: The policy that played it. Give it if the episode is late, or ended early.
+            number: Which episode it was, from 0, for a learner of your own that asks.
         """
-        features = self.features
-        chosen = _indices("actions", actions, "H", self.horizon, features.shape[1])
+        table = None if policy is None else recorded.policy_table(policy, self.shape)
+        path = recorded.checked_path(self.features, self.horizon, states, actions, table)
         given = real_array("rewards", rewards)
         if self.feedback == "bandit" and given.ndim == 1:
-            check_shape("rewards", given, "H", (self.horizon,))
-            given = np.broadcast_to(given[:, None, None], self.shape)
-        if isinstance(features, FactoredRows):
-            visited = features.check_states("states", states, (self.horizon + 1,))
-            check_shape("rewards", given, "as declared", features.reward_shape)
+            given = recorded.earned_table(given, len(actions), self.shape)
+        if isinstance(self.features, FactoredRows):
+            check_shape("rewards", given, "as declared", self.features.reward_shape)
         else:
-            visited = _indices("states", states, "H + 1", self.horizon + 1, features.shape[0])
             check_shape("rewards", given, "H, S, A", self.shape)
-        table = real_array("the reward function", self.reward_table(to_device(given)))
-        if table.min() < -1e-6 or table.max() > 1 + 1e-6:
+        paid = real_array("the reward function", self.reward_table(to_device(given)))
+        if paid.min() < -1e-6 or paid.max() > 1 + 1e-6:
             raise InputError(
-                f"rewards run from {table.min():g} to {table.max():g}; scale them to [0, 1]"
+                f"rewards run from {paid.min():g} to {paid.max():g}; scale them to [0, 1]"
             )
-        if features.mask is not None:
-            allowed = np.broadcast_to(features.mask, self.shape)[
-                range(self.horizon), visited[:-1], chosen
-            ]
-            if not allowed.all():
-                raise InputError(f"actions: the one at stage {allowed.argmin()} is not available")
-        return self.revealed(Episode(*to_device((visited, chosen, given))))._replace(key=key)
+        episode = self.revealed(Episode(*to_device((*path, given))))._replace(key=key)
+        if policy is None and number is None:
+            return episode
+        count = None if number is None else np.int32(check_index("number", number, 2**31))
+        return OffPolicyEpisode.of(episode.played_as(*to_device((count, table))))
 
 
 @jax.tree_util.register_dataclass
@@ -118,14 +138,6 @@ class InformedTask(Task):
     """The one exception to "a learner never sees θ", for the known-transition baseline."""
 
     kernel: Kernel
-
-
-def _indices(name: str, value: Any, layout: str, length: int, count: int) -> np.ndarray:
-    array = real_array(name, value, layout)
-    check_shape(name, array, layout, (length,))
-    if (array != array.round()).any() or array.min() < 0 or array.max() >= count:
-        raise InputError(f"{name} must be whole numbers from 0 to {count - 1}")
-    return array.astype(np.int32)
 
 
 @checked

@@ -12,6 +12,8 @@ import numpy as np
 
 from powers_jax.arguments import check_value
 from powers_jax.components import Component, fields_of, is_builtin
+from powers_jax.learners.base import held_by
+from powers_jax.learners.wrapper import Wrapper
 from powers_jax.mdp.base import MDP
 from powers_jax.mdp.factored_mdp import FactoredMDP
 from powers_jax.mdp.features import MixtureFeatures
@@ -60,6 +62,12 @@ def describe_component(component: Component, code: dict[type, Any]) -> Descripti
     defaults = _defaults(cls) if is_builtin(cls) else _LATER_OPTIONS
     chosen = {key: value for key, value in values.items() if defaults.get(key, ...) != value}
     parameters = {key: value for key, value in values.items() if value is not None}
+    for name, held in held_by(component).items():
+        inner = describe_component(held, code)
+        if isinstance(component, Wrapper):
+            chosen[name], parameters[name] = inner.digest, inner.kind
+        for key, value in inner.parameters.items():
+            parameters[key if name == "base" and key not in values else f"{name}.{key}"] = value
     return Description(component.kind, parameters, digest(component.kind, code[cls], chosen))
 
 
