@@ -12,8 +12,9 @@ from .adversaries.oblivious import (
 )
 from .batching.training import train
 from .components import static
-from .environments.classic import grid_world, river_swim
+from .environments.classic import garnet, grid_world, inventory, river_swim
 from .environments.continuous import continuous
+from .environments.exploration import combination_lock, deep_sea
 from .environments.hard import authors_instance, hard_instance, uneven_noise
 from .environments.mixtures import random_mixture
 from .errors import InputError, Notice
@@ -30,8 +31,10 @@ from .learners.oppo import Oppo
 from .learners.pomd import Pomd
 from .learners.powers import Powers
 from .learners.psrl import Psrl
+from .learners.q_learning import OptimisticQLearning
 from .learners.recommended import Recommended
 from .learners.saving import load_policy, save_policy
+from .learners.state_files import load_state, save_state
 from .learners.uc_o_reps import UcOReps
 from .learners.ucbvi import Ucbvi
 from .learners.ucrl_vtr import UcrlVtr
@@ -39,13 +42,15 @@ from .learners.ucrl_vtr_plus import UcrlVtrPlus
 from .learners.uniform import Random
 from .learners.uob_reps import UobReps
 from .learners.vlsuob_reps import VlsuobReps
+from .learners.wrapper import Restart, Wrapper
 from .mdp.base import MDP
+from .mdp.episode import Episode
 from .mdp.factored import FactoredFeatures
 from .mdp.factored_mdp import FactoredMDP
 from .mdp.features import mixture_features, tabular_features
 from .mdp.finite import LinearMixtureMDP
 from .mdp.spaces import Box
-from .mdp.task import Episode, Task, make_task
+from .mdp.task import Task, make_task
 from .parts.policies import Policy, TablePolicy
 from .precision import use_precision
 from .readers.arrays import kernel_mixture, tabular_mdp
@@ -99,6 +104,7 @@ __all__ = [
     "Notice",
     "OReps",
     "Oppo",
+    "OptimisticQLearning",
     "PerSeed",
     "Policy",
     "Pomd",
@@ -107,6 +113,7 @@ __all__ = [
     "Random",
     "Recommended",
     "Replay",
+    "Restart",
     "Results",
     "RewardFunction",
     "Round",
@@ -122,19 +129,25 @@ __all__ = [
     "UobReps",
     "VlsuobReps",
     "WorstCase",
+    "Wrapper",
     "authors_instance",
     "check",
+    "combination_lock",
     "continuous",
+    "deep_sea",
     "from_gymnasium",
+    "garnet",
     "grid",
     "grid_world",
     "hard_instance",
+    "inventory",
     "kernel_mixture",
     "load_experiment",
     "load_mdp",
     "load_policy",
     "load_results",
     "load_rewards",
+    "load_state",
     "log_grid",
     "log_log_slope",
     "make_task",
@@ -149,6 +162,7 @@ __all__ = [
     "river_swim",
     "run",
     "save_policy",
+    "save_state",
     "seeds_needed",
     "static",
     "tabular_features",

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from powers_jax.adversaries import adaptive, oblivious
-from powers_jax.environments.classic import grid_world, river_swim
+from powers_jax.environments.classic import garnet, grid_world, inventory, river_swim
 from powers_jax.environments.continuous import continuous
+from powers_jax.environments.exploration import combination_lock, deep_sea
 from powers_jax.environments.hard import authors_instance, hard_instance, uneven_noise
 from powers_jax.environments.mixtures import random_mixture
 from powers_jax.errors import InputError, unknown
@@ -20,6 +21,7 @@ from powers_jax.learners.oppo import Oppo
 from powers_jax.learners.pomd import Pomd
 from powers_jax.learners.powers import Powers
 from powers_jax.learners.psrl import Psrl
+from powers_jax.learners.q_learning import OptimisticQLearning
 from powers_jax.learners.recommended import Recommended
 from powers_jax.learners.uc_o_reps import UcOReps
 from powers_jax.learners.ucbvi import Ucbvi
@@ -28,6 +30,7 @@ from powers_jax.learners.ucrl_vtr_plus import UcrlVtrPlus
 from powers_jax.learners.uniform import Random
 from powers_jax.learners.uob_reps import UobReps
 from powers_jax.learners.vlsuob_reps import VlsuobReps
+from powers_jax.learners.wrapper import Restart
 from powers_jax.readers.loading import load_mdp
 from powers_jax.readers.toy_text import from_gymnasium
 
@@ -40,12 +43,19 @@ _FAMILIES = (
     random_mixture,
     river_swim,
     grid_world,
+    garnet,
+    deep_sea,
+    combination_lock,
+    inventory,
     continuous,
 )
 MDPS: Kinds = {f.__name__: f for f in _FAMILIES} | {"file": load_mdp, "gymnasium": from_gymnasium}
 _MIXTURE_LEARNERS = (Auto, Powers, Recommended, Oppo, UcrlVtr, UcrlVtrPlus, VlsuobReps)
 _OTHER_LEARNERS = (OReps, UcOReps, Fpop, UobReps, Pomd, DilatedBonuses, Ucbvi, Psrl, MdpE, Random)
-LEARNERS: Kinds = {cls.kind: cls for cls in (*_MIXTURE_LEARNERS, *_OTHER_LEARNERS)}
+LEARNERS: Kinds = {
+    cls.kind: cls for cls in (*_MIXTURE_LEARNERS, *_OTHER_LEARNERS, OptimisticQLearning)
+}
+ANY_LEARNER: Kinds = {**LEARNERS, Restart.kind: Restart}
 ADVERSARIES: Kinds = {"file": oblivious.Replay} | {
     cls.kind: cls
     for cls in (
