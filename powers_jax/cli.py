@@ -119,6 +119,12 @@ def _resource_options(command: _Command) -> _Command:
     return command
 
 
+def _metric_options(command: _Command) -> _Command:
+    about = "Whether less or more of the metric is better, where that is not known."
+    command = click.option("--better", type=click.Choice(["less", "more"]), help=about)(command)
+    return click.option("--metric", metavar="NAME", help="What decides the best [regret].")(command)
+
+
 def _slurm_option(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals:
@@ -218,7 +224,12 @@ def presets(name: str | None) -> None:
 @main.command()
 @click.argument("experiment", metavar="FILE|PRESET")
 @click.option("--out", type=_FOLDER, required=True, metavar="DIR", help="The folder for results.")
-@click.option("--method", type=click.Choice(["grid", "halving"]), help="[the file's, or grid]")
+@click.option(
+    "--method", type=click.Choice(["grid", "halving", "refine"]), help="[the file's, or grid]"
+)
+@click.option("--rounds", type=_COUNT, help="In which refine draws new settings [4].")
+@click.option("--search-seed", type=int, metavar="N", help="Not 0 for a second search.")
+@_metric_options
 @click.option("--across", type=click.Choice(["rewards"]), help="One setting for all adversaries.")
 @click.option("--seeds", type=_COUNT, help="Tuning seeds [the file's, or 20].")
 @_resource_options
@@ -227,7 +238,8 @@ def tune(experiment: str, out: Path, **options: Any) -> None:
     resources = _resources(**options)
     results = pj.tune(pj.load_experiment(experiment), out, **resources)
     tuning = results.metadata["tuning"]
-    click.echo(f"Chosen with {tuning['runs']:,} of the full grid's {tuning['grid_runs']:,} runs.")
+    share = f" of the full grid's {tuning['grid_runs']:,}" * (tuning["method"] != "refine")
+    click.echo(f"Chosen with {tuning['runs']:,}{share} runs.")
     _show(results)
 
 

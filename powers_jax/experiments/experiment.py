@@ -24,7 +24,8 @@ from powers_jax.precision import Precision
 from powers_jax.simulation.metrics import Metrics, metrics_of
 from powers_jax.simulation.problem import PerSeed, Problem
 
-Method = Literal["grid", "halving"]
+Method = Literal["grid", "halving", "refine"]
+Better = Literal["less", "more"]
 Across = Literal["rewards"]
 
 
@@ -65,6 +66,10 @@ class Tuning:
     seeds: Count = 20
     method: Method = "grid"
     across: Across | None = None
+    metric: str = "regret"
+    better: Better | None = None
+    rounds: Annotated[int, Field(ge=1, le=100)] = 4
+    search_seed: Annotated[int, Field(ge=0, le=1000)] = 0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

@@ -7,19 +7,39 @@ import zlib
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from powers_jax import limits
 from powers_jax.arguments import Count, Positive, Seed, check_value, checked
+from powers_jax.components import Component, fields_of
 from powers_jax.errors import InputError
 from powers_jax.helptext import Documented, readable
 
 _T = TypeVar("_T")
 
 
-def _rounded(values: np.ndarray) -> list[float]:
+def rounded(values: np.ndarray) -> list[float]:
     """To four digits: short enough to read and retype, and the same on every machine."""
     return [float(f"{value:.4g}") for value in values]
+
+
+def _validated(value: Any) -> Any:
+    if not isinstance(value, Component):
+        return value
+    given = {f.name: _validated(getattr(value, f.name)) for f in fields_of(value) if f.init}
+    return type(value)(**given)
+
+
+def with_numbers(component: _T, numbers: list[float]) -> _T:
+    """A copy with other values for its scalar leaves, if it accepts them. Counts are rounded."""
+    leaves, structure = jax.tree.flatten(component)
+    places = [place for place, leaf in enumerate(leaves) if np.isscalar(leaf)]
+    if len(places) != len(numbers):
+        raise InputError(f"{len(numbers)} numbers were given for {len(places)} hyperparameters")
+    for place, number in zip(places, numbers, strict=True):
+        leaves[place] = round(number) if isinstance(leaves[place], int) else number
+    return _validated(jax.tree.unflatten(structure, leaves))
 
 
 def check_settings(count: int) -> None:
@@ -40,7 +60,7 @@ def log_grid(low: Positive, high: Positive, count: Count) -> list[float]:
         >>> radii = pj.log_grid(0.01, 10, 7)
     """
     check_settings(count)
-    return _rounded(np.geomspace(low, high, count))
+    return rounded(np.geomspace(low, high, count))
 
 
 @readable
@@ -90,7 +110,7 @@ def _draws(
     columns = []
     for name, span in ranges.items():
         random = np.random.default_rng([sample_seed, zlib.crc32(name.encode())])
-        columns.append(_rounded(span.low * (span.high / span.low) ** random.random(samples)))
+        columns.append(rounded(span.low * (span.high / span.low) ** random.random(samples)))
     return [dict(zip(ranges, row, strict=True)) for row in zip(*columns, strict=True)]
 
 

@@ -13,7 +13,8 @@ from powers_jax.mdp.task import Task
 from powers_jax.parts.policies import Policy
 from powers_jax.simulation.diagnostics import SHARES
 
-BUILT_IN = ("regret", "dynamic_regret", "return", "grid_error", *SHARES, "i1", "i2")
+DIAGNOSTICS = (*SHARES, "i1", "i2")
+BUILT_IN = ("regret", "dynamic_regret", "return", "grid_error", *DIAGNOSTICS)
 COLUMNS = ("setting", "learner", "label", "mdp", "rewards", "episodes", "episode", "seed", "seeds")
 RESERVED = {*BUILT_IN, *COLUMNS, "feedback", "failed", "failed_seeds"}
 

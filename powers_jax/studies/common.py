@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from powers_jax.errors import Detached
 from powers_jax.experiments.experiment import Experiment
 from powers_jax.experiments.presets import PRESETS
-from powers_jax.experiments.toml_file import load_experiment
+from powers_jax.experiments.toml_file import experiment_in, load_experiment
 from powers_jax.reports import style
 from powers_jax.reports.names import Term
 from powers_jax.reports.selection import View
@@ -46,6 +46,13 @@ def preset(name: str) -> Experiment:
 
 def tuned(name: str, out: Path, resources: Resources) -> View:
     return View(tune(preset(name), out, **resources))
+
+
+def tuned_again(name: str, out: Path, resources: Resources) -> View:
+    """By a second search, which shares neither its draws nor its tuning seeds with the first."""
+    path = PRESETS / f"{name}.toml"
+    text = path.read_text("utf-8").replace("\nsamples =", "\nsample_seed = 1\nsamples =")
+    return View(tune(experiment_in(text, path, {}), out, search_seed=1, **resources))
 
 
 def finished(experiment: Experiment, out: Path, resources: Resources) -> View:

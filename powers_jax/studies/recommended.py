@@ -19,9 +19,10 @@ from powers_jax.store.describing import describe_component
 from powers_jax.store.joining import join
 from powers_jax.store.results import conclude
 from powers_jax.studies.common import Findings, Resources, contests, grouped_bars, tuned
+from powers_jax.sweeps.contests import rounds
 from powers_jax.sweeps.execution import Resources as Machines
 from powers_jax.sweeps.execution import complete
-from powers_jax.sweeps.tuning import FIRST_TUNING_SEED, rounds
+from powers_jax.sweeps.tuning import FIRST_TUNING_SEED
 
 _AIM = 1.25
 

@@ -1,105 +1,36 @@
 """Choosing each learner's best setting on tuning seeds, and reporting it on fresh ones."""
 
 import dataclasses
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+import itertools
 from typing import Any
 
 import numpy as np
 
 from powers_jax import files
-from powers_jax.errors import InputError, notice
+from powers_jax.batching.runner import numbers_of
+from powers_jax.errors import InputError, notice, unknown
 from powers_jax.experiments.experiment import (
     Across,
+    Better,
     Experiment,
     Method,
     Sweep,
-    Tuning,
     check_runs,
     sweep_of,
 )
+from powers_jax.simulation.metrics import BUILT_IN, DIAGNOSTICS
 from powers_jax.store.chunks import Store, open_store
 from powers_jax.store.joining import join
-from powers_jax.store.manifest import Manifest, parts_of
-from powers_jax.store.results import Results, conclude, mean_and_error, setting_rows
+from powers_jax.store.manifest import parts_of
+from powers_jax.store.results import Results, conclude, setting_rows
+from powers_jax.sweeps.contests import Contest, contests_of, eliminate
+from powers_jax.sweeps.criteria import Criterion, criterion_of
+from powers_jax.sweeps.doubts import doubts_about
 from powers_jax.sweeps.execution import Resources, complete, driving
+from powers_jax.sweeps.refining import refine
 
 FIRST_TUNING_SEED = 2**31
-# Halving starts on a twelfth of the seeds, then keeps a third of the settings for three times as
-# many. That costs about a fifth of the full grid.
-_FIRST_SHARE, _FACTOR = 12, 3
-
-
-def rounds(seeds: int, method: Method) -> Iterator[int]:
-    """How many seeds the surviving settings have met after each round."""
-    count = max(1, seeds // _FIRST_SHARE)
-    while method == "halving" and count < seeds:
-        yield count
-        count *= _FACTOR
-    yield seeds
-
-
-def _contests(sweep: Sweep) -> list[np.ndarray]:
-    """For each choice to make, the settings [candidates, problems] that it is made on."""
-    contests: dict[Any, dict[Any, list[int]]] = defaultdict(lambda: defaultdict(list))
-    for row, (problem, _, label) in enumerate(sweep.settings):
-        whichever = (problem.mdp, problem.episodes, problem.feedback)
-        contests[whichever if sweep.tuning.across else problem, label][problem].append(row)
-    return [np.array(list(problems.values())).T for problems in contests.values()]
-
-
-def _choose(
-    sweep: Sweep, manifest: Manifest, store: Store, resources: Resources, claim: Callable[[], None]
-) -> tuple[list[np.ndarray], int]:
-    """The best candidate's settings in each contest, and how many runs it took to find them."""
-    alive = _contests(sweep)
-    wanted = np.zeros((len(sweep.settings), len(sweep.seeds)), bool)
-    for seeds in rounds(len(sweep.seeds), sweep.tuning.method):
-        for rows in alive:
-            wanted[rows, :seeds] |= len(rows) > 1
-        titled = sweep._replace(name=f"{sweep.name} on {seeds} seeds")
-        complete(titled, manifest, store, resources, wanted, claim)
-        if wanted.any():
-            regret, _ = mean_and_error(Results(store, manifest).final(), wanted)
-            # NaN sorts last, so a setting with a failed run is not chosen over a sound one.
-            ranked = [rows[np.argsort(regret[rows].max(1), kind="stable")] for rows in alive]
-            alive = [rows[: -(-len(rows) // _FACTOR)] for rows in ranked]
-    return [rows[0] for rows in alive], int(wanted.sum())
-
-
-def _magnitude(value: Any) -> tuple[str, float] | None:
-    """A number, or a multiple of a formula, as (formula, number)."""
-    if isinstance(value, str):
-        factor, _, name = value.rpartition("*")
-        return (name, float(factor or 1)) if name in ("theory", "log_det") else None
-    return None if value is None or isinstance(value, bool) else ("", value)
-
-
-def _edges(manifest: Manifest, rows: np.ndarray, best: int) -> Iterator[str]:
-    settings = manifest["settings"]
-    tried = [parts_of(manifest, settings[row])["learner"]["parameters"] for row in rows]
-    parts = parts_of(manifest, settings[best])
-    for name, value in parts["learner"]["parameters"].items():
-        if (chosen := _magnitude(value)) is None or chosen[1] == 0:  # Nothing lies below 0.
-            continue
-        others = {_magnitude(parameters.get(name)) for parameters in tried}
-        line = sorted(other for other in others if other and other[0] == chosen[0])
-        if len(line) > 1 and chosen in (line[0], line[-1]):
-            yield (
-                f"{settings[best]['label']} on {parts['mdp']['kind']}: the best {name}, {value}, "
-                f"is on the {'lower' if chosen == line[0] else 'upper'} edge of its grid"
-            )
-
-
-def _tuned_columns(manifest: Manifest, contests: list[np.ndarray]) -> dict[str, list[str]]:
-    """For each label, the hyperparameters that had more than one candidate value."""
-    columns, rows = setting_rows(manifest)
-    return {
-        rows[group[0, 0]]["label"]: [
-            c for c in columns if len({rows[r].get(c) for r in group[:, 0]}) > 1
-        ]
-        for group in contests
-    }
+_SEEDS_PER_SEARCH = 2**20
 
 
 def tune(
@@ -109,6 +40,10 @@ def tune(
     seeds: int | None = None,
     method: Method | None = None,
     across: Across | None = None,
+    metric: str | None = None,
+    better: Better | None = None,
+    rounds: int | None = None,
+    search_seed: int | None = None,
     scheduler: Any = None,
     workers: int | None = None,
     memory_gb: float | None = None,
@@ -116,7 +51,7 @@ def tune(
     progress: bool = True,
     same_code: bool = False,
 ) -> Results:
-    """Find the setting of least mean regret for each problem and label, and run those afresh.
+    """Find the best setting for each problem and label, and run those afresh.
 
     The results hold the chosen settings on the experiment's seeds, which tuning never sees. Their
     attribute `tuning` holds every candidate.
@@ -125,8 +60,13 @@ def tune(
         experiment: The candidates.
         out: A folder for the results, as for `run`; the other arguments not named here are its too.
         seeds: How many tuning seeds; by default what the file's [tune] says, or 20.
-        method: "grid" runs every setting on all of them; "halving" drops poor settings early.
-        across: "rewards" picks one setting for all adversaries, by its regret against the worst.
+        method: "grid" runs every setting on all of them; "halving" drops poor settings early;
+            "refine" starts from the settings given, and draws new ones around the leaders.
+        across: "rewards" picks one setting for all adversaries, by how it does against the worst.
+        metric: What to choose by; by default the regret.
+        better: Whether "more" or "less" of the metric is better, where that is not known.
+        rounds: In how many rounds "refine" draws new settings; by default 4.
+        search_seed: A number other than 0 gives a second search, with other tuning seeds.
 
     Example:
         >>> learners = pj.grid(pj.Oppo, beta=pj.log_grid(0.1, 10, 5))
@@ -135,6 +75,9 @@ def tune(
     sweep, store = sweep_of(experiment), open_store(out)
     resources = Resources(scheduler, workers, memory_gb, batch_size, progress, tuning=True)
     given: dict[str, Any] = {"seeds": seeds, "method": method, "across": across}
+    given |= {"metric": metric, "better": better, "rounds": rounds, "search_seed": search_seed}
+    if metric not in (None, sweep.tuning.metric):  # The file's direction is of the file's metric.
+        sweep = sweep._replace(tuning=dataclasses.replace(sweep.tuning, better=None))
     tuning = dataclasses.replace(sweep.tuning, **{k: v for k, v in given.items() if v is not None})
     check_runs(len(sweep.settings), tuning.seeds)
     if sweep.seeds.max() >= FIRST_TUNING_SEED:
@@ -143,38 +86,114 @@ def tune(
         raise InputError(f"{out} holds a sweep that was not tuned; choose another folder")
 
     with driving(scheduler):
-        return _tuned(sweep, tuning, store, resources, same_code)
+        return _tuned(sweep._replace(tuning=tuning), store, resources, same_code)
 
 
-def _tuned(
-    sweep: Sweep, tuning: Tuning, store: Store, resources: Resources, same_code: bool
-) -> Results:
-    trials = sweep._replace(
+def _trials(sweep: Sweep) -> Sweep:
+    """The candidates on the tuning seeds, with no metric that the choice does not need."""
+    tuning, own = sweep.tuning, dict(sweep.metrics)
+    if tuning.metric not in (*BUILT_IN, *own):
+        raise unknown("metric", tuning.metric, (*BUILT_IN, *own))
+    if (diagnose := tuning.metric in DIAGNOSTICS) and not sweep.options.diagnostics:
+        raise InputError(f"{tuning.metric} is recorded only with diagnostics = true")
+    first = FIRST_TUNING_SEED + tuning.search_seed * _SEEDS_PER_SEARCH
+    return sweep._replace(
+        settings=list(sweep.settings),
         name=f"{sweep.name}, tuning",
-        seeds=FIRST_TUNING_SEED + np.arange(tuning.seeds, dtype=np.int64),
-        tuning=tuning,
-        options=dataclasses.replace(sweep.options, diagnostics=False),
-        metrics=(),
+        seeds=first + np.arange(tuning.seeds, dtype=np.int64),
+        options=dataclasses.replace(sweep.options, diagnostics=diagnose),
+        metrics=tuple(one for one in sweep.metrics if one[0] == tuning.metric),
     )
-    candidates, claim = join(store.tuning(), trials, same_code)
-    winners, runs = _choose(trials, candidates, store.tuning(), resources, claim)
-    conclude(store.tuning(), candidates)
-    contests = _contests(trials)
-    pairs = ((rows[:, 0], won[0]) for rows, won in zip(contests, winners, strict=True))
-    warnings = list(dict.fromkeys(w for rows, row in pairs for w in _edges(candidates, rows, row)))
-    for warning in warnings:
+
+
+def _search(
+    trials: Sweep,
+    contests: list[Contest],
+    criterion: Criterion,
+    store: Store,
+    resources: Resources,
+    same_code: bool,
+) -> tuple[list[int], Results]:
+    """Each contest's best candidate. A round of all the contests is one sweep."""
+    method = refine if trials.tuning.method == "refine" else eliminate
+    searches = {place: method(contest, trials.tuning) for place, contest in enumerate(contests)}
+    winners, (manifest, claim) = [0] * len(contests), join(store, trials, same_code)
+    for number in itertools.count(1):
+        for place, search in list(searches.items()):
+            try:
+                next(search)
+            except StopIteration as end:
+                winners[place] = end.value
+                del searches[place]
+        if not searches:
+            break
+        if len(trials.settings) > len(manifest["settings"]):
+            check_runs(len(trials.settings), len(trials.seeds))
+            manifest, claim = join(store, trials, same_code)
+        wanted = np.zeros((len(trials.settings), len(trials.seeds)), bool)
+        for contest in contests:
+            wanted[contest.rows] = np.arange(len(trials.seeds)) < contest.seeds[:, None, None]
+        # A round that is only replayed must not take later rounds' settings off the record.
+        if (wanted & ~(results := Results(store, manifest)).done).any():
+            titled = trials._replace(name=f"{trials.name}, round {number}")
+            complete(titled, manifest, store, resources, wanted, claim)
+            results = Results(store, manifest)
+        losses = np.where(wanted, criterion.losses(results), np.nan)
+        for contest in contests:
+            contest.losses = losses[contest.rows]
+    claim()
+    return winners, conclude(store, manifest)
+
+
+def _record(
+    contests: list[Contest], winners: list[int], trials: Results, criterion: Criterion
+) -> dict[str, Any]:
+    """What the searches tried and what they leave in doubt, for the manifest."""
+    manifest, (columns, rows) = trials.metadata, setting_rows(trials.metadata)
+    tuned, warnings = {}, []
+    for contest, best in zip(contests, winners, strict=True):
+        own = [rows[row] for row in contest.rows[:, 0]]
+        tuned[own[0]["label"]] = [c for c in columns if len({row.get(c) for row in own}) > 1]
+        settings = [manifest["settings"][row] for row in contest.rows[:, 0]]
+        tried = [parts_of(manifest, setting)["learner"]["parameters"] for setting in settings]
+        names = [name for one in tried for name in one]
+        varied = [n for n in dict.fromkeys(names) if len({one.get(n) for one in tried}) > 1]
+        tried = [{name: one[name] for name in varied if name in one} for one in tried]
+        warnings += [
+            f"{own[0]['label']} on {own[0]['mdp']}: {doubt}"
+            for doubt in doubts_about(contest, tried, best, trials, criterion)
+        ]
+    seeds, sizes = len(trials.seeds), [(c.given, c.rows.shape[1]) for c in contests]
+    return {
+        "runs": sum(int(contest.seeds.sum()) * contest.rows.shape[1] for contest in contests),
+        "grid_runs": seeds * sum(given * problems for given, problems in sizes if given > 1),
+        "tuned": tuned,
+        "warnings": list(dict.fromkeys(warnings)),
+    }
+
+
+def _tuned(sweep: Sweep, store: Store, resources: Resources, same_code: bool) -> Results:
+    trials, criterion = _trials(sweep), criterion_of(sweep.tuning.metric, sweep.tuning.better)
+    contests = contests_of(trials)
+    winners, tried = _search(trials, contests, criterion, store.tuning(), resources, same_code)
+    record = _record(contests, winners, tried, criterion)
+    for warning in record["warnings"]:
         notice(warning)
 
-    best = sorted(np.concatenate(winners).tolist())
-    chosen = sweep._replace(settings=[sweep.settings[row] for row in best])
+    # In the experiment's order, in which a drawn setting stands where its label starts.
+    places = {
+        int(row): int(row if best < contest.given else first)
+        for contest, best in zip(contests, winners, strict=True)
+        for row, first in zip(contest.rows[best], contest.rows[0], strict=True)
+    }
+    rows = sorted(places, key=places.__getitem__)
+    chosen = sweep._replace(settings=[trials.settings[row] for row in rows])
     # A wider grid may choose other settings. The tuning store has vouched for the experiment.
     manifest, claim = join(store, chosen, same_code, vouched=True)
-    manifest["tuning"] = dataclasses.asdict(tuning) | {
-        "runs": runs,
-        "grid_runs": tuning.seeds * sum(rows.size for rows in contests if len(rows) > 1),
-        "chosen": best,
-        "tuned": _tuned_columns(candidates, contests),
-        "warnings": warnings,
-    }
+    for row, setting in zip(rows, manifest["settings"], strict=True):
+        if row >= len(sweep.settings):  # The experiment alone could not make it again.
+            setting["drawn"] = [float(n) for n in numbers_of(trials.settings[row].learner)]
+    how = dataclasses.asdict(sweep.tuning) | criterion._asdict()
+    manifest["tuning"] = how | record | {"chosen": rows}
     complete(chosen, manifest, store, resources, claim=claim)
     return conclude(store, manifest, chosen)
