@@ -29,6 +29,7 @@ _COUNT = click.IntRange(min=1)
 _RESUME = "Finished runs are kept, and the same command resumes."
 _MOST_ROWS = 30
 _UNITS = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
+_METHODS = ("grid", "halving", "refine")
 _STUDIES = ("paper", "variance", "field", "scaling", "theory", "auto", "robustness", "recommended")
 
 
@@ -224,9 +225,7 @@ def presets(name: str | None) -> None:
 @main.command()
 @click.argument("experiment", metavar="FILE|PRESET")
 @click.option("--out", type=_FOLDER, required=True, metavar="DIR", help="The folder for results.")
-@click.option(
-    "--method", type=click.Choice(["grid", "halving", "refine"]), help="[the file's, or grid]"
-)
+@click.option("--method", type=click.Choice(_METHODS), help="[the file's, or grid]")
 @click.option("--rounds", type=_COUNT, help="In which refine draws new settings [4].")
 @click.option("--search-seed", type=int, metavar="N", help="Not 0 for a second search.")
 @_metric_options

@@ -10,6 +10,7 @@ from powers_jax.arguments import parameters_of
 from powers_jax.errors import InputError
 from powers_jax.experiments import kinds
 from powers_jax.experiments.experiment import Experiment, Options, Sweep, sweep_of
+from powers_jax.experiments.grids import with_numbers
 from powers_jax.experiments.toml_file import experiment_in
 from powers_jax.store.manifest import Manifest, manifest_of, parts_of
 
@@ -39,11 +40,21 @@ def _candidates(
             yield sweep_of(experiment_in(source, path, {"episodes": setting["episodes"]}))
 
 
+def _with_drawn(sweep: Sweep, setting: dict[str, Any]) -> Sweep:
+    """With the numbers that a search drew for this setting, in each learner that takes them."""
+    drawn = []
+    for one in sweep.settings:
+        if "drawn" in setting and one.label == setting["label"]:
+            with contextlib.suppress(InputError):
+                drawn.append(one._replace(learner=with_numbers(one.learner, setting["drawn"])))
+    return sweep._replace(settings=[*sweep.settings, *drawn])
+
+
 def rebuilt(manifest: Manifest, row: int, given: Sweep | None) -> tuple[Sweep, int]:
     """A sweep, and the place in it of the setting that has this row's key."""
     setting, aliases = manifest["settings"][row], manifest.get("same_code", {})
     for candidate in _candidates(manifest, setting, given):
-        sweep = candidate._replace(options=Options(**manifest["options"]))
+        sweep = _with_drawn(candidate, setting)._replace(options=Options(**manifest["options"]))
         keys = [aliases.get(one["key"], one["key"]) for one in manifest_of(sweep)["settings"]]
         if setting["key"] in keys:
             return sweep, keys.index(setting["key"])
