@@ -13,8 +13,8 @@ from jax import lax
 
 import powers_jax as pj
 from powers_jax.arrays import less_earlier_rows
+from powers_jax.batching import programs
 from powers_jax.batching.runner import Recipe, Runner
-from powers_jax.compiler import programs
 from powers_jax.compiler.fusion import fits_one_kernel
 from powers_jax.compiler.lanes import run_in_lanes
 from powers_jax.simulation.problem import Problem
@@ -236,7 +236,8 @@ def test_rewards_that_all_runs_share_leave_the_episode_one_kernel(adversary):
 def test_compiled_programs_are_kept_on_disk(tmp_path):
     script = """if True:
         import sys, powers_jax as pj
-        from powers_jax.compiler import cache, programs
+        from powers_jax.batching import programs
+        from powers_jax.compiler import cache
         cache.MOST_BYTES, compile, count = float(sys.argv[1]), programs.Program._compile, []
         programs.Program._compile = lambda *given: count.append(1) or compile(*given)
         experiment = pj.Experiment(pj.random_mixture(3, 2, 3, 3), pj.Random(), episodes=9, seeds=2)

@@ -103,8 +103,7 @@ def test_one_run_with_phi_written_out_agrees_with_a_batch(float64):
     runner = Runner(Recipe(problem, pj.Oppo(beta=0.1), (3, 6), "float64"))
     traced = runner.traces.play
     before, after = (
-        Counter(primitives(play))["dot_general"]
-        for play in (traced, for_one_run(traced, runner.run.world.task.features))
+        Counter(primitives(play))["dot_general"] for play in (traced, for_one_run(traced))
     )
     assert after == before - 1
     expected = values_in(runner, Layout(3, lanes=False))

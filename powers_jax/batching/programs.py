@@ -97,7 +97,7 @@ class Program:
         tables: list[int] = []
         if isinstance(features, TabularFeatures):
             play, tables = with_notes(play, range(first, first + len(traces.carried)))
-        return for_one_run(play, features), tables
+        return for_one_run(play), tables
 
     def advance(
         self, runs: list[Array], progress: list[Array], bounds: Array, legs: Array

@@ -1,7 +1,6 @@
 """A batch of one run on a CPU, whose tables are large: two operations in a faster form."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,6 @@ from jax import Array
 from powers_jax.arrays import FUSED
 from powers_jax.compiler import jaxprs
 from powers_jax.compiler.fusion import in_memory
-from powers_jax.mdp.features import FeatureMap, MixtureFeatures, TabularFeatures
 
 
 def _integrate(vectors: Array, values: Array) -> Array:
@@ -26,25 +24,25 @@ def _integrate(vectors: Array, values: Array) -> Array:
     return columns.T.reshape(states, actions, dim)
 
 
-def _written_out(features: MixtureFeatures, equation: Any) -> Any:
-    """φ_V, if all stages read the same table."""
-    stages, *shape = features.vectors.shape
-    if equation.primitive.name != "dot_general" or stages > 1 or shape[-1] > FUSED:
+def _written_out(tables: set[tuple[int, ...]], equation: Any) -> Any:
+    """The product of a vector with an argument of one of these shapes, which no loop changes."""
+    if equation.primitive.name != "dot_general":
         return equation
     left, right = (var.aval for var in equation.invars)
-    asked = (list(left.shape), right.ndim, equation.params["dimension_numbers"])
-    same_type = left.dtype == right.dtype == equation.outvars[0].aval.dtype
-    if asked != (shape, 1, (((3,), (0,)), ((), ()))) or not same_type:
+    asked = (left.ndim, right.ndim, equation.params["dimension_numbers"])
+    if asked != (4, 1, (((3,), (0,)), ((), ()))) or (1, *left.shape) not in tables:
+        return equation
+    if right.size > FUSED or not left.dtype == right.dtype == equation.outvars[0].aval.dtype:
         return equation
     return _as_call(_integrate, equation)
 
 
-def _stored_block(features: TabularFeatures, equation: Any) -> Any:
+def _stored_block(equation: Any) -> Any:
     """A block that XLA reads where it lies makes it copy all the blocks before it writes one."""
     if equation.primitive.name != "dynamic_slice":
         return equation
     table, block = equation.invars[0].aval.shape, equation.outvars[0].aval.shape
-    if table[:2] != (math.prod(features.shape), features.block_dim) or block != (1, *table[1:]):
+    if len(table) != 3 or block != (1, table[1], table[1]):
         return equation
     read = functools.partial(equation.primitive.bind, **equation.params)
     return _as_call(lambda *given: in_memory(read(*given)), equation)
@@ -55,9 +53,8 @@ def _as_call(function: Callable[..., Array], equation: Any) -> Any:
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def for_one_run(play: Any, features: FeatureMap) -> Any:
-    if isinstance(features, MixtureFeatures):
-        return jaxprs.rewritten(play, functools.partial(_written_out, features))
-    if isinstance(features, TabularFeatures):
-        return jaxprs.rewritten(play, functools.partial(_stored_block, features))
-    return play
+def for_one_run(closed: Any) -> Any:
+    tables = {var.aval.shape for var in jaxprs.opened(closed)[0].invars}
+    return jaxprs.rewritten(
+        jaxprs.rewritten(closed, functools.partial(_written_out, tables)), _stored_block
+    )
