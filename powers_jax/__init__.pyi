@@ -69,6 +69,7 @@ from .reports.statistics import (
 from .reports.writing import report
 from .simulation.metrics import Snapshot
 from .simulation.problem import PerSeed
+from .simulation.stepping import simulate
 from .store.results import Results, load_results
 from .sweeps.engines.slurm import Slurm
 from .sweeps.running import run
@@ -164,6 +165,7 @@ __all__ = [
     "save_policy",
     "save_state",
     "seeds_needed",
+    "simulate",
     "static",
     "tabular_features",
     "tabular_mdp",

@@ -1,9 +1,11 @@
 """The base of learners and adversaries: validated, frozen dataclasses that are pytrees."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self, TypeVar, cast, dataclass_transform
 
 import jax
@@ -13,6 +15,7 @@ from powers_jax.arguments import check_keys, check_value, parameters_of
 from powers_jax.helptext import Documented, inherit_arguments, readable
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
+_simulation = contextvars.ContextVar[dict[Any, Any] | None]("simulation", default=None)
 
 
 def static(default: Any) -> Any:
@@ -145,6 +148,24 @@ def compiled(method: _Method, first: Callable[..., None] | None = None) -> _Meth
             first(*arguments, **named)
         leaves = jax.tree.leaves((arguments, named))
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        return (method if traced else jitted)(*arguments, **named)
+        if traced or (own := _simulation.get()) is None:
+            return (method if traced else jitted)(*arguments, **named)
+        edited = isinstance(arguments[0], Component) and has_own_code(arguments[0])
+        if edited or not all(isinstance(leaf, jax.Array) for leaf in leaves):
+            return method(*arguments, **named)
+        return own.setdefault(method, jax.jit(functools.partial(method)))(*arguments, **named)
 
     return cast(_Method, wrapper)
+
+
+@contextlib.contextmanager
+def in_the_open(compilations: dict[Any, Any]) -> Iterator[None]:
+    """Leave a user's subclass uncompiled, so that `print` and `pdb` see its numbers.
+
+    All else that is `compiled` goes into `compilations`, and so uses no trace from before.
+    """
+    token = _simulation.set(compilations)
+    try:
+        yield
+    finally:
+        _simulation.reset(token)

@@ -9,7 +9,6 @@ import numpy as np
 
 from powers_jax.compiler import jaxprs
 from powers_jax.compiler.fingerprints import OPAQUE, fingerprint
-from powers_jax.errors import InputError
 from powers_jax.simulation.episodes import Progress, begin, measure, play
 from powers_jax.simulation.metrics import Metrics
 
@@ -38,8 +37,7 @@ class Traces:
         # JAX remembers the trace of a function, so each gets a new one: users edit their helpers.
         self.begin, progress = trace(lambda run: begin(run, signature.diagnose))(run)
         index = jax.ShapeDtypeStruct((), np.int32)
-        self.play, after = trace(lambda *given: play(*given))(run, progress, index)
-        _check_stable(progress, after)
+        self.play, _ = trace(lambda *given: play(*given))(run, progress, index)
         read = functools.partial(measure, own=signature.metrics)
         self.measure, metrics = trace(read)(run, progress, index)
         self.metrics: list[str] = sorted(metrics)
@@ -72,16 +70,6 @@ class Traces:
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
-
-
-def _check_stable(before: Progress, after: Progress) -> None:
-    for part in ("learner", "adversary"):
-        old, new = (
-            jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", getattr(progress, part))
-            for progress in (before, after)
-        )
-        if old != new:
-            raise InputError(f"the {part}'s update turns a state of {old} into one of {new}")
 
 
 # Only for the package's own code, which does not change while it runs.

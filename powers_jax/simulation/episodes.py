@@ -1,27 +1,22 @@
-"""One run: its episodes, and the running sums from which exact regret is read."""
+"""One run, in plain JAX: how it begins, the protocol of an episode, and what is measured."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from powers_jax.adversaries.base import Adversary, Round
-from powers_jax.adversaries.oblivious import Fixed
-from powers_jax.arguments import check_shape
-from powers_jax.arrays import Sum, masked
-from powers_jax.components import has_own_code, is_builtin
-from powers_jax.errors import InputError
+from powers_jax.adversaries.base import Adversary
 from powers_jax.learners.base import Learner
-from powers_jax.mdp.kernel import Collapse, Kernel, greedy, true_values, under
+from powers_jax.mdp.kernel import under
 from powers_jax.mdp.task import Episode
-from powers_jax.parts.policies import Policy
-from powers_jax.simulation import diagnostics
+from powers_jax.simulation import scores
 from powers_jax.simulation.draws import Draws, Purpose
+from powers_jax.simulation.guards import as_state, checked_table, checked_update, same_form
 from powers_jax.simulation.metrics import Metrics, Snapshot, evaluate
+from powers_jax.simulation.opponents import is_fixed, opponent_in
+from powers_jax.simulation.scores import Played, Sums
 from powers_jax.simulation.world import World
-
-_SLACK = 1e-4
 
 
 class Run(NamedTuple):
@@ -36,101 +31,40 @@ class Progress(NamedTuple):
 
     learner: Any
     adversary: Any
-    sums: dict[str, Sum]
-
-
-def _fixed(run: Run) -> bool:
-    return type(run.adversary) is Fixed
-
-
-def _on_rows(run: Run) -> bool:
-    """Whether the adversary, too, can skip the states that were pruned."""
-    shipped = is_builtin(type(run.adversary)) and run.adversary.by_row
-    return shipped and run.world.rows is not None and jax.threefry_partitionable.value
+    sums: Sums
 
 
 def begin(run: Run, diagnose: bool) -> Progress:
-    world = run.world
-    sums = {"value": Sum.zeros((len(world.yardsticks),)), "return": Sum.zeros()}
-    if not _fixed(run):
-        sums |= {"change": Sum.zeros(world.own_rewards.shape), "best": Sum.zeros()}
-    if diagnose:
-        sums |= {name: Sum.zeros() for name in diagnostics.NAMES}
-    arena = world.arena_on_rows()[0] if _on_rows(run) else world.arena
-    memory = (run.learner.init(world.task), run.adversary.init(arena))
-    learner, adversary = jax.tree.map(_strongly_typed, memory)
-    return Progress(learner, adversary, sums)
+    _, learner, adversary, world = run
+    state, memory = as_state((learner.init(world.task), opponent_in(world, adversary).init()))
+    return Progress(state, memory, scores.first_sums(world, is_fixed(adversary), diagnose))
 
 
-def _strongly_typed(leaf: Any) -> Array:
-    array = jnp.asarray(leaf)
-    return array.astype(array.dtype)
-
-
-def play(run: Run, progress: Progress, index: Array) -> Progress:
-    """Episode number `index`, counted from 0."""
+def play(
+    run: Run, progress: Progress, index: Array, watch: Callable[[Played], Any] = lambda _: None
+) -> Progress:
+    """Episode number `index`, counted from 0. `watch` is shown what happened in it."""
     seed, learner, adversary, world = run
-    draws = Draws(seed, index)
-    policy = learner.policy(world.task, progress.learner)
-    table = world.measured(checked_table(run, policy))
-    round = Round(index, world.policy_for_adversary(table), draws.key(Purpose.ADVERSARY))
-    arena = world.arena
-    if _on_rows(run):
-        (arena, places), round = world.arena_on_rows(), round._replace(policy=table)
-        rewards = world.scaled(adversary.on_rows(arena, progress.adversary, round, places))
-    elif _fixed(run) and world.rows is not None:
-        rewards = world.own_rewards
-    else:
-        rewards = world.for_learner(checked_rewards(run, progress.adversary, round))
-    states, actions = world.roll_out(policy, draws)
-    episode = world.task.revealed(Episode(states, actions, rewards, draws.key(Purpose.LEARNER)))
-    state, info = learner.update(world.task, progress.learner, episode)
-    seen = states if _on_rows(run) else world.states_for_adversary(states)
-    memory = adversary.update(arena, progress.adversary, round, seen, actions)
+    task, opponent, draws = world.task, opponent_in(world, adversary), Draws(seed, index)
+    before, memory, sums = progress
 
-    terms = {"return": world.earned(rewards, states, actions)}
-    change: Any = 0
-    if not _fixed(run):
-        change = (
-            _in_unit_range(world.measured(world.task.reward_table(rewards))) - world.own_rewards
-        )
-        kernel, advantages = world.yardsticks[0]
-        best = _value(world, kernel, advantages + change, greedy(world.task.features.mask))
-        terms |= {"change": change, "best": best}
-    terms["value"] = jnp.stack(
-        [_value(world, kernel, gaps + change, under(table)) for kernel, gaps in world.yardsticks]
-    )
-    if diagnostics.NAMES[0] in progress.sums:
-        value = world.optimal_value + terms["value"][0]
-        terms |= diagnostics.inspect(world, progress.learner, episode, info, value)
-    sums = {name: total.add(terms[name]) for name, total in progress.sums.items()}
-    return Progress(state, memory, sums)
+    policy = learner.policy(task, before)
+    table = world.measured(checked_table(learner, task, policy))
+    round = opponent.round(index, table, draws.key(Purpose.ADVERSARY))
+    rewards = opponent.rewards(memory, round)
+    states, actions = world.roll_out(policy, draws)
+    episode = task.revealed(Episode(states, actions, rewards, draws.key(Purpose.LEARNER)))
+    state, info = checked_update(learner, before, learner.update(task, before, episode))
+    memory = same_form("adversary", memory, opponent.update(memory, round, states, actions))
+
+    watch(played := Played(policy, table, rewards, episode, info))
+    return Progress(state, memory, scores.score(world, sums, before, played))
 
 
 def measure(run: Run, progress: Progress, episodes: Array, own: Metrics = ()) -> dict[str, Array]:
-    """The metrics after `episodes` episodes, in the user's reward units."""
-    world, count = run.world, episodes.astype(float)
-    sums = {name: total.total for name, total in progress.sums.items()}
-    # With fixed rewards the best policy has advantage 0 everywhere, in every episode.
-    regrets, dynamic = 0 - sums["value"], 0 - sums["value"][0]
-    if not _fixed(run):
-        best = greedy(world.task.features.mask)
-        regrets += jnp.stack(
-            [_value(world, k, count * gaps + sums["change"], best) for k, gaps in world.yardsticks]
-        )
-        dynamic += sums["best"]
-    metrics = {
-        "regret": world.scale * regrets[0],
-        "dynamic_regret": world.scale * dynamic,
-        "return": world.scale * sums["return"] + world.offset * world.task.horizon * count,
-    }
-    if len(world.yardsticks) > 1:
-        metrics["grid_error"] = jnp.abs(regrets[0] - regrets[1])
-    if diagnostics.NAMES[0] in sums:
-        metrics |= diagnostics.report(sums, count, metrics["regret"], world.scale)
-    if own:
-        metrics |= evaluate(own, _snapshot(run, progress, episodes))
-    return metrics
+    """The metrics after `episodes` episodes."""
+    metrics = scores.read(run.world, progress.sums, episodes)
+    return metrics | evaluate(own, _snapshot(run, progress, episodes)) if own else metrics
 
 
 def _snapshot(run: Run, progress: Progress, episodes: Array) -> Snapshot:
@@ -140,37 +74,6 @@ def _snapshot(run: Run, progress: Progress, episodes: Array) -> Snapshot:
 
     def value(rewards: Array) -> Array:
         collapse = under(world.measured(policy.table))
-        return _value(world, world.yardsticks[0].kernel, world.measured(rewards), collapse)
+        return scores.value_of(world, world.yardsticks[0].kernel, world.measured(rewards), collapse)
 
     return Snapshot(task, progress.learner, policy, theta, episodes, run.learner, value)
-
-
-def _value(world: World, kernel: Kernel, rewards: Array, collapse: Collapse) -> Array:
-    return (world.initial * true_values(kernel, rewards, collapse).first).sum()
-
-
-def _in_unit_range(rewards: Array) -> Array:
-    """NaN marks a reward outside the declared range, so the run is reported as failed."""
-    return jnp.where(jnp.abs(rewards - 0.5) <= 0.5 + _SLACK, rewards, jnp.nan)
-
-
-def checked_rewards(run: Run, memory: Any, round: Round) -> Array:
-    arena = run.world.arena
-    rewards = jnp.asarray(run.adversary.rewards(arena, memory, round), float)
-    name = f"what the adversary {run.adversary.kind!r} plays"
-    check_shape(name, rewards, "as the MDP's rewards", arena.rewards.shape)
-    return rewards
-
-
-def checked_table(run: Run, policy: Policy) -> Array:
-    task, name = run.world.task, f"the policy of {run.learner.kind!r}"
-    if not hasattr(policy, "table"):
-        raise InputError(f"{name} is a {type(policy).__name__}; return TablePolicy(probabilities)")
-    table = policy.table
-    check_shape(name, table, "H, S, A", task.shape)
-    if not has_own_code(run.learner):
-        return table
-    # Anything but a distribution over the available actions would give a wrong regret in silence.
-    total = masked(task.features.mask, table, 0).sum(-1, keepdims=True)
-    valid = (jnp.abs(total - 1) <= _SLACK) & (jnp.abs(table).sum(-1, keepdims=True) <= 1 + _SLACK)
-    return jnp.where(valid, table, jnp.nan)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from powers_jax.adversaries.base import Round
 from powers_jax.adversaries.oblivious import RewardFunction
 from powers_jax.arguments import real_array
 from powers_jax.arrays import to_device
@@ -19,8 +18,10 @@ from powers_jax.errors import InputError, notice
 from powers_jax.mdp.distributions import ROUNDING
 from powers_jax.mdp.factored import FactoredRows
 from powers_jax.simulation.draws import Draws, Purpose
-from powers_jax.simulation.episodes import Run, checked_rewards, checked_table
+from powers_jax.simulation.episodes import Run
+from powers_jax.simulation.guards import checked_table
 from powers_jax.simulation.metrics import Metrics
+from powers_jax.simulation.opponents import Opponent
 from powers_jax.simulation.problem import Problem
 
 # The range in which scripts/benchmark compares float32 with float64.
@@ -66,16 +67,17 @@ def check_first_episode(run: Run) -> None:
     seed, learner, adversary, world = run = to_device(run)
     table: Any = jnp.full(world.task.shape, 1 / world.task.shape[2])
     if not is_builtin(type(learner)):
-        table = checked_table(run, learner.policy(world.task, learner.init(world.task)))
+        table = checked_table(
+            learner, world.task, learner.policy(world.task, learner.init(world.task))
+        )
         if (wrong := np.isnan(table).any(-1)).any():
             raise InputError(
                 f"the first policy of {learner.kind!r} is not a distribution over the available "
                 f"actions, at stage {np.argwhere(wrong)[0, 0]}"
             )
-    index = jnp.int32(0)
-    key = Draws(seed, index).key(Purpose.ADVERSARY)
-    round = Round(index, world.policy_for_adversary(table), key)
-    played = checked_rewards(run, adversary.init(world.arena), round)
+    index, opponent = jnp.int32(0), Opponent(adversary, world)
+    round = opponent.round(index, table, Draws(seed, index).key(Purpose.ADVERSARY))
+    played = opponent.played(opponent.init(), round)
     name = f"what the adversary {adversary.kind!r} plays"
     real_array(name, played)
     unit = real_array(f"the reward for {name}", world.task.reward_table(world.for_learner(played)))

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from powers_jax.adversaries.base import Adversary, Arena
 from powers_jax.arrays import masked, pick
+from powers_jax.components import compiled
 from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner
 from powers_jax.mdp.base import MDP, reward_range
@@ -73,13 +74,6 @@ class World(NamedTuple):
             return table
         return jax.vmap(lambda stage, kept: stage[kept])(table, self.rows.states[:-1])
 
-    def arena_on_rows(self) -> tuple[Arena, Array]:
-        """The arena on the learner's rows, and each entry's flat place in the whole one."""
-        whole = self.arena.rewards
-        places = jnp.arange(whole.size, dtype=jnp.uint32).reshape(whole.shape)
-        arena = self.arena._replace(rewards=self.kept(whole), mask=self.task.features.mask)
-        return arena, self.kept(places)
-
     def scaled(self, rewards: Array) -> Array:
         return masked(self.task.features.mask, (rewards - self.offset) / self.scale, 0)
 
@@ -110,6 +104,7 @@ class World(NamedTuple):
             states if self.rows is None else jax.vmap(pick)(jnp.asarray(self.rows.states), states)
         )
 
+    @compiled
     def roll_out(self, policy: Policy, draws: Draws) -> tuple[Array, Array]:
         """Lines 5 and 8: states [H + 1] and actions [H]."""
         horizon, features = self.task.horizon, self.task.features
