@@ -14,6 +14,8 @@ _Tree = TypeVar("_Tree")
 _FEW = 4
 FUSED = 32  # XLA fuses a sum of up to this many terms with what it reads.
 FOLD = 8  # Numbers in a vector register.
+STATIC = {"static": True}  # Metadata of a pytree's field that belongs to the compiled program.
+IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def contract(subscripts: str, left: Any, right: Any) -> Any:
@@ -49,6 +51,13 @@ def pick(table: Array, index: Array) -> Array:
     for row in range(1, table.shape[0]):
         chosen = jnp.where(index == row, table[row], chosen)
     return chosen
+
+
+def rows_at(table: Any, indices: Any) -> Any:
+    """`table[indices]`, for indices that are known to lie from 0 to below its length."""
+    if isinstance(table, np.ndarray) and isinstance(indices, np.ndarray):
+        return table[indices]
+    return jnp.asarray(table).at[indices].get(**IN_RANGE)
 
 
 def sum_before(rows: Array, block: int = 16) -> Array:

@@ -184,10 +184,10 @@ def test_a_list_of_transitions_runs_like_a_table(monkeypatch):
         return mdp, run(mdp, pj.MdpE(), episodes=9, seeds=2, adversary=pj.AgainstHistory()).final()
 
     table, expected = regrets()
-    monkeypatch.setattr("powers_jax.mdp.transitions._MOST_PADDED", 0)
+    monkeypatch.setattr("powers_jax.mdp.listed._MOST_PADDED", 0)
     listed, found = regrets()
-    assert listed.kernel.probabilities.size == 35 < table.kernel.probabilities.size
+    assert 4 * listed.kernel.probabilities.size < table.kernel.probabilities.size
     np.testing.assert_allclose(listed.transitions(), table.transitions())
     np.testing.assert_allclose(found, expected, rtol=1e-5)
-    with pytest.raises(pj.InputError, match="What would fit: mdp_e"):
-        run(listed, pj.Auto(), episodes=9)
+    with pytest.raises(pj.InputError, match="What would fit: auto"):
+        run(listed, pj.Fpop(), episodes=9)

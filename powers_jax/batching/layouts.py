@@ -15,7 +15,7 @@ from powers_jax.compiler import jaxprs
 from powers_jax.compiler.footprint import peak_numbers
 from powers_jax.compiler.products import has_matrix_products
 from powers_jax.errors import InputError
-from powers_jax.mdp.features import TabularFeatures
+from powers_jax.mdp.features import ListedFeatures, TabularFeatures
 from powers_jax.mdp.task import Task
 
 # Each is at most a quarter more than the one before, which bounds the padding.
@@ -47,11 +47,24 @@ class Layout:
 
 def _numbers(traces: Traces) -> int:
     """What one run holds: its own inputs and state, and one stage's φ_V."""
-    signature, task = traces.signature, traces.run.world.task
+    signature = traces.signature
     leaves = (*signature.leaves, *jax.tree.leaves(traces.progress))
     own = zip(leaves, (*signature.varying, *traces.carried), strict=True)
     held = sum(math.prod(leaf.shape) for leaf, varies in own if varies)
-    return held + math.prod(task.features.shape) * task.features.block_dim
+    return held + _integrals(traces)
+
+
+def _on_lists(traces: Traces) -> bool:
+    """Whether the MDP is a list of transitions, and the learner keeps no table over next states."""
+    features = traces.run.world.task.features
+    table = (*features.shape, features.block_dim)
+    shapes = (leaf.shape[1:4] for leaf in jax.tree.leaves(traces.progress))
+    return isinstance(features, ListedFeatures) and table not in shapes
+
+
+def _integrals(traces: Traces) -> int:
+    features = traces.run.world.task.features
+    return math.prod(features.shape) * (1 if _on_lists(traces) else features.block_dim)
 
 
 def _in_lanes_on_gpu(traces: Traces) -> bool:
@@ -74,8 +87,7 @@ def _in_lanes_on_gpu(traces: Traces) -> bool:
 @functools.lru_cache(maxsize=128)
 def _gpu_numbers(traces: Traces) -> float:
     """Its state, its metrics, and the intermediate results that are alive at once."""
-    features, lanes = traces.run.world.task.features, _in_lanes_on_gpu(traces)
-    state = _numbers(traces) - math.prod(features.shape) * features.block_dim
+    lanes, state = _in_lanes_on_gpu(traces), _numbers(traces) - _integrals(traces)
     varying = [*traces.signature.varying, *traces.carried, False]
     passing = peak_numbers(traces.play, varying, lanes, not has_matrix_products(traces.play))
     for_state, for_passing = _GPU_FACTORS[lanes, "while" in jaxprs.primitives(traces.play)]
@@ -147,10 +159,14 @@ def choose_layout(
         share = -(-runs // batch_count(runs, most, hardware.workers))
         width = width or ACCELERATOR_WIDTHS[bisect.bisect_left(ACCELERATOR_WIDTHS, share)]
         return Layout(width, gpu and _in_lanes_on_gpu(traces), gpu)
-    best = _best_on_cpu(traces.run.world.task, numbers)
+    # All lanes look up the same successor, which takes 32 of them to be done in whole vectors.
+    listed = _on_lists(traces)
+    best = Layout(32, lanes=True) if listed else _best_on_cpu(traces.run.world.task, numbers)
     widths = [best.width, fits]
     if narrow and best.lanes and not any(map(has_matrix_products, (traces.play, traces.measure))):
-        widths += [few for few in _NARROW_WIDTHS if few * hardware.workers >= runs]
+        widths += [
+            few for few in (1, 2) * listed + _NARROW_WIDTHS if few * hardware.workers >= runs
+        ]
     return Layout(width or min(widths), best.lanes)
 
 

@@ -12,9 +12,11 @@ from powers_jax.components import compiled
 from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner, own_policy, played_policy
 from powers_jax.mdp.features import MixtureFeatures, TabularFeatures
-from powers_jax.mdp.listed import ListedFeatures
 from powers_jax.mdp.task import Episode, Task
+from powers_jax.parts.counts import largest_ahead
 from powers_jax.parts.policies import Policy
+from powers_jax.parts.posteriors import either
+from powers_jax.parts.tallies import growing, may_tally
 
 # The least temperature, as a share of the values. Below it rounding would break ties.
 _COLDEST = 1e-6
@@ -77,7 +79,7 @@ class Auto(Learner):
     implicit_exploration: Positive | None = None
 
     def survey(self, task: Task) -> parts.Gaussian | None:
-        if isinstance(task.features, TabularFeatures | ListedFeatures):
+        if isinstance(task.features, TabularFeatures):
             return None
         if not isinstance(task.features, MixtureFeatures):
             raise InputError(f"{self.kind} needs mixture or tabular features, not factored ones")
@@ -87,7 +89,7 @@ class Auto(Learner):
         prior = self.survey(task) if task.survey is None else task.survey
         sharing = (False, True) if self.share_stages == "auto" else (bool(self.share_stages),)
         posteriors = tuple(
-            parts.CountPosterior.start(task, shared)
+            parts.CountPosterior.start(task, shared, may_tally(self, task))
             if prior is None
             else parts.MixturePosterior.start(task, prior, shared)
             for shared in sharing
@@ -104,6 +106,7 @@ class Auto(Learner):
     def policy(self, task: Task, state: AutoState) -> Policy:
         return parts.proportional_to(task, jnp.exp(state.logits))
 
+    @growing
     @compiled
     def update(self, task: Task, state: AutoState, episode: Episode) -> tuple[AutoState, Any]:
         mask, policy = task.features.mask, own_policy(self, task, state)
@@ -123,13 +126,15 @@ class Auto(Learner):
 
         recent = state.recent + (rewards - state.recent) / jnp.minimum(count, _RECENT)
         expected = total.total + self.foresight * recent
-        support, posterior = parts.support_of(task), state.posteriors[0]
+        posterior = state.posteriors[0]
         deviations = self.optimism * _DEVIATIONS[type(posterior)] * jnp.sqrt(jnp.log(count + 2))
 
         def backup(stage: Array, ahead: Array) -> Array:
             ahead -= ahead.max()  # A shift changes no policy, and keeps float32's digits.
             bonus = deviations * posterior.deviation(task, kernel, spread, stage, ahead)
-            hope = jnp.minimum(kernel.expect(stage, ahead) + bonus, support.largest(stage, ahead))
+            hope = jnp.minimum(
+                kernel.expect(stage, ahead) + bonus, largest_ahead(task, stage, ahead)
+            )
             return parts.at_stage(expected, stage) + hope
 
         values = parts.backward(rewards, backup, parts.soft(mask, temperature))
@@ -149,12 +154,7 @@ class Auto(Learner):
     def _model(self, task: Task, state: AutoState) -> tuple[Any, Array]:
         """That of the posterior with the more evidence."""
         first, *rest = (p.model(task, self.prior_weight) for p in state.posteriors)
-        if not rest:
-            return first
-        (separate, spread), ((shared, common),) = first, rest
-        probabilities = jnp.where(state.shares_stages, shared.probabilities, separate.probabilities)
-        kernel = separate._replace(probabilities=probabilities)
-        return kernel, jnp.where(state.shares_stages, common, spread)
+        return either(state.shares_stages, first, *rest) if rest else first
 
     def _rewards(
         self, task: Task, state: AutoState, kernel: Any, policy: Array, episode: Episode

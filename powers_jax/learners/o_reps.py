@@ -11,6 +11,7 @@ from powers_jax.components import compiled
 from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner, played_policy
 from powers_jax.mdp.kernel import FiniteKernel
+from powers_jax.mdp.lists import ListedKernel
 from powers_jax.mdp.task import Episode, Task, kernel_of
 from powers_jax.parts.policies import Policy
 from powers_jax.parts.scaled import NumberOrTheory
@@ -40,7 +41,9 @@ class OReps(Learner):
     implicit_exploration: NonNegative = 0.0
 
     def _known(self, task: Task) -> parts.KnownSet:
-        if not isinstance(kernel := kernel_of(task, self.kind), FiniteKernel):
+        if isinstance(kernel := kernel_of(task, self.kind), ListedKernel):
+            kernel = kernel.padded()
+        if not isinstance(kernel, FiniteKernel):
             raise InputError(f"{self.kind} needs mixture or tabular features that fit a table")
         support = parts.Support(kernel.probabilities > 0, kernel.successors)
         return parts.KnownSet(support, kernel.probabilities)

@@ -1,5 +1,7 @@
 """PSRL: posterior sampling for reinforcement learning."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from powers_jax import parts
@@ -9,7 +11,9 @@ from powers_jax.learners.base import Learner
 from powers_jax.learners.counting import MeanRewards
 from powers_jax.learners.ucbvi import PlanState
 from powers_jax.mdp.task import Episode, Task, key_of
+from powers_jax.parts.dirichlet import sample_on_lists
 from powers_jax.parts.policies import Policy
+from powers_jax.parts.tallies import OnLists, may_tally, new_tally
 
 
 class Psrl(Learner):
@@ -29,7 +33,11 @@ class Psrl(Learner):
     share_stages: bool = False
 
     def init(self, task: Task) -> PlanState:
-        counts = parts.new_counts(task, self.share_stages)
+        # A draw reaches every possible successor, so with unknown support it needs the table.
+        if may_tally(self, task) and getattr(task.features, "lists", None) is not None:
+            counts: Any = new_tally(task, self.share_stages, every=True)
+        else:
+            counts = parts.new_counts(task, self.share_stages)
         return PlanState(jnp.zeros(task.shape), MeanRewards.start(task), counts)
 
     def policy(self, task: Task, state: PlanState) -> Policy:
@@ -38,11 +46,13 @@ class Psrl(Learner):
 
     @compiled
     def update(self, task: Task, state: PlanState, episode: Episode) -> tuple[PlanState, None]:
-        counts, support = parts.count_episode(task, episode, state.counts), parts.support_of(task)
-        prior = self.prior_weight / support.possible.astype(float).sum(-1, keepdims=True)
-        kernel = parts.sample_kernel(
-            support, prior + counts.astype(float), key_of(episode, self.kind)
-        )
+        counts, key = parts.count_episode(task, episode, state.counts), key_of(episode, self.kind)
+        if isinstance(counts, OnLists):
+            kernel: Any = sample_on_lists(task, counts, self.prior_weight, key)
+        else:
+            support = parts.support_of(task)
+            prior = self.prior_weight / support.possible.astype(float).sum(-1, keepdims=True)
+            kernel = parts.sample_kernel(support, prior + counts.astype(float), key)
         rewards = state.rewards.add(task, episode)
         q = parts.true_values(kernel, rewards.table, parts.greedy(task.features.mask)).q
         return PlanState(q, rewards, counts), None

@@ -1,6 +1,6 @@
 """UCBVI: optimistic value iteration on the empirical kernel."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,13 +9,15 @@ from powers_jax import parts
 from powers_jax.components import compiled
 from powers_jax.learners.counting import Counting, MeanRewards
 from powers_jax.mdp.task import Episode, Task
+from powers_jax.parts.counts import empirical_kernel
 from powers_jax.parts.policies import Policy
+from powers_jax.parts.tallies import growing, may_tally, new_tally
 
 
 class PlanState(NamedTuple):
     q: Array  # [H, S, A]
     rewards: MeanRewards
-    counts: Array  # [H or 1, S, A, J]
+    counts: Any  # [H or 1, S, A, J], or a tally that stands for that table
 
 
 class Ucbvi(Counting):
@@ -35,12 +37,13 @@ class Ucbvi(Counting):
     monotone: bool = True
 
     def init(self, task: Task) -> PlanState:
-        counts = parts.new_counts(task, self.share_stages)
+        counts = (new_tally if may_tally(self, task) else parts.new_counts)(task, self.share_stages)
         return PlanState(jnp.full(task.shape, task.horizon, float), MeanRewards.start(task), counts)
 
     def policy(self, task: Task, state: PlanState) -> Policy:
         return parts.greedy_policy(task, state.q)
 
+    @growing
     @compiled
     def update(self, task: Task, state: PlanState, episode: Episode) -> tuple[PlanState, None]:
         horizon, states, actions = map(float, task.shape)
@@ -48,7 +51,7 @@ class Ucbvi(Counting):
             parts.count_episode(task, episode, state.counts),
             state.rewards.add(task, episode),
         )
-        kernel, visits = parts.support_of(task).kernel(counts), counts.sum(-1).astype(float)
+        kernel, visits = empirical_kernel(task, counts)
         log = jnp.log(5 * horizon**2 * states * actions * task.episodes / self.delta)
 
         def bonus(stage: Array, ahead: Array, n: Array) -> Array:

@@ -12,10 +12,10 @@ from jax.tree_util import Partial
 
 from powers_jax import limits
 from powers_jax.arguments import Count, Seed, check_shape, check_value, real_array
-from powers_jax.arrays import contract, to_device
+from powers_jax.arrays import STATIC, contract, to_device
 from powers_jax.errors import InputError
 from powers_jax.helptext import Documented, readable
-from powers_jax.mdp.features import STATIC, FeatureMap
+from powers_jax.mdp.features import FeatureMap
 from powers_jax.mdp.spaces import Box, Oracle, oracle_rule
 
 Form = Literal["auto", "table", "lazy"]

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from typing import Any, TypeVar
 
 import jax
@@ -11,15 +12,16 @@ from jax import Array
 
 from powers_jax import limits
 from powers_jax.arguments import Count, check_shape, checked, real_array
-from powers_jax.arrays import at_stage, contract, pick
+from powers_jax.arrays import IN_RANGE, STATIC, at_stage, contract, pick, rows_at
 from powers_jax.errors import InputError
+from powers_jax.mdp.lists import Lists
 from powers_jax.mdp.support import compress, successor_values
 
 _Tree = TypeVar("_Tree")
 # Up to this many numbers, rewriting all blocks beats a scatter into one.
 _REWRITTEN = 500
-
-STATIC = {"static": True}  # Metadata of a pytree's field that belongs to the compiled program.
+# From this many possible transitions, S·A·S, a sparse MDP does better on lists than on tables.
+LISTED_FROM = 2**15
 
 
 class FeatureMap(abc.ABC):
@@ -70,8 +72,7 @@ def row_of(tables: Any, stage: Any, state: Array, action: Array) -> Array:
     index = jnp.int32(0)
     for position, length in zip((stage, state, action), tables.shape, strict=False):
         index = index * length + position if length > 1 else index
-    rows = jnp.reshape(tables, (-1, *tables.shape[3:]))
-    return rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return rows_at(jnp.reshape(tables, (-1, *tables.shape[3:])), index)
 
 
 def _successor_row(successors: Any, stage: Any, values: Array, s: Array, a: Array) -> Array:
@@ -106,19 +107,12 @@ class MixtureFeatures(FeatureMap):
         return contract("dj,j->d", row_of(self.vectors, stage, state, action), ahead)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
 class TabularFeatures(FeatureMap):
     """One coordinate for each possible (s, a, s′), so Σ has one J × J block for each (s, a)."""
 
     scales: Any  # [1, S, A, J]: 1/√J, which keeps ‖φ_V‖ ≤ 1, and 0 in unused places
     successors: Any  # [1, S, A, J], or None if J runs over all states
-    mask: Any
-    coordinates: int = dataclasses.field(metadata=STATIC)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.scales.shape[1:3]
+    coordinates: int
 
     @property
     def dim(self) -> int:
@@ -127,10 +121,6 @@ class TabularFeatures(FeatureMap):
     @property
     def block_shape(self) -> tuple[int, ...]:
         return self.shape
-
-    @property
-    def block_dim(self) -> int:
-        return self.scales.shape[3]
 
     def integrate(self, stage: Any, values: Array) -> Array:
         return self.scales[0] * successor_values(at_stage(self.successors, stage), values)
@@ -144,10 +134,9 @@ class TabularFeatures(FeatureMap):
         return jax.tree.map(lambda leaf: pick(leaf.reshape(-1, *leaf.shape[2:]), index), blocks)
 
     def write_block(self, blocks: _Tree, state: Array, action: Array, block: _Tree) -> _Tree:
-        if self.scales.size * self.block_dim > _REWRITTEN:
-            where = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        if math.prod(self.shape) * self.block_dim**2 > _REWRITTEN:
             return jax.tree.map(
-                lambda old, new: old.at[state, action].set(new, **where), blocks, block
+                lambda old, new: old.at[state, action].set(new, **IN_RANGE), blocks, block
             )
         rows, columns = jnp.indices(self.shape, jnp.int32)
         visited = (rows == state) & (columns == action)
@@ -156,6 +145,76 @@ class TabularFeatures(FeatureMap):
             blocks,
             block,
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PaddedFeatures(TabularFeatures):
+    """Tabular features, stored as their tables."""
+
+    scales: Any
+    successors: Any
+    mask: Any
+    coordinates: int = dataclasses.field(metadata=STATIC)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.scales.shape[1:3]
+
+    @property
+    def block_dim(self) -> int:
+        return self.scales.shape[3]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ListedFeatures(TabularFeatures):
+    """Tabular features of a large MDP. Their tables are built only for a learner that asks."""
+
+    lists: Lists | None  # the possible successors, or None if any state may follow
+    row_scales: Any  # [S, A]: 1/√J, and 0 for an action that is never available
+    mask: Any
+    coordinates: int = dataclasses.field(metadata=STATIC)
+    width: int = dataclasses.field(metadata=STATIC)  # J
+    vast: bool = dataclasses.field(metadata=STATIC)  # whether the tables are too large to build
+
+    @classmethod
+    def open(cls, states: int, actions: int, mask: Any, vast: bool) -> "ListedFeatures":
+        """With unknown support."""
+        rows = np.ones((states, actions), bool) if mask is None else mask.any(0)
+        return cls(None, rows / np.sqrt(states), mask, int(rows.sum()) * states, states, vast)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.row_scales.shape
+
+    @property
+    def block_dim(self) -> int:
+        return self.width
+
+    def check_tables(self) -> None:
+        if self.vast:
+            sizes = (*self.shape, self.width)
+            raise InputError(
+                f"this learner's table over next states is too large: {' x '.join(map(str, sizes))}"
+                f" numbers need {limits.size_text(8.0 * math.prod(sizes))}. What would fit: auto, "
+                "ucbvi, mdp_e, random, or a learner of your own that does not use the features"
+            )
+
+    @property
+    def scales(self) -> Any:  # type: ignore[override]
+        self.check_tables()
+        if (lists := self.lists) is not None:
+            return lists.table((lists.spread(self.row_scales) * lists.used)[None], self.width)
+        numbers = np if isinstance(self.row_scales, np.ndarray) else jnp
+        return numbers.broadcast_to(self.row_scales[..., None], (1, *self.shape, self.width))
+
+    @property
+    def successors(self) -> Any:  # type: ignore[override]
+        if self.lists is None or self.width == self.shape[0]:
+            return None
+        self.check_tables()
+        return self.lists.table(self.lists.successors[None], self.width)
 
 
 def action_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
@@ -194,7 +253,7 @@ def indicator_features(successors: Any, possible: np.ndarray, mask: Any) -> Tabu
     if mask is not None:
         possible = possible & mask.any(0)[..., None]
     scales = possible / np.sqrt(possible.sum(-1).max())
-    return TabularFeatures(scales, successors, mask, int(possible.sum()))
+    return PaddedFeatures(scales, successors, mask, int(possible.sum()))
 
 
 @checked
@@ -213,8 +272,10 @@ def tabular_features(
         >>> features = pj.tabular_features(states=3, actions=2)
     """
     shape = (states, actions, states)
-    limits.check_array("the successor table", *shape)
+    limits.check_array("the table of states and actions", states, actions)
     available = action_mask(mask, shape[:2])
+    if support is None and (size := math.prod(shape)) >= LISTED_FROM:
+        return ListedFeatures.open(states, actions, available, 8 * size > limits.ARRAY_BYTES)
     if support is None:
         return indicator_features(None, np.ones((1, *shape), bool), available)
     possible = real_array("support", support, "S, A, S") != 0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from powers_jax.arrays import at_stage, contract, masked
+from powers_jax.arrays import at_stage, contract, masked, rows_at
 
 
 class Kernel(Protocol):
@@ -23,7 +23,7 @@ class FiniteKernel(NamedTuple):
         probabilities, successors = at_stage(self, stage)
         if successors is None:
             return contract("saj,j->sa", probabilities, values)
-        return contract("saj,saj->sa", probabilities, values[successors])
+        return contract("saj,saj->sa", probabilities, rows_at(values, successors))
 
 
 class FactoredKernel(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from powers_jax import limits
-from powers_jax.mdp.features import MixtureFeatures, TabularFeatures
+from powers_jax.mdp.features import ListedFeatures, MixtureFeatures, TabularFeatures
 from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.mdp.kernel import FiniteKernel
 from powers_jax.mdp.support import expand
@@ -41,11 +41,22 @@ def _successors(features: MixtureFeatures | TabularFeatures) -> tuple[np.ndarray
 
 def reachable(mdp: LinearMixtureMDP) -> np.ndarray:
     """[H + 1, S]."""
-    successors, possible = _successors(mdp.features)
-    reached = np.zeros((mdp.horizon + 1, len(possible)), bool)
+    features, reached = mdp.features, np.zeros((mdp.horizon + 1, len(mdp.initial)), bool)
     reached[0] = mdp.initial > 0
+    if not isinstance(features, ListedFeatures):
+        successors, possible = _successors(features)
+        origins = np.arange(len(possible))
+    elif (lists := features.lists) is not None:
+        successors, origins = lists.successors, lists.rows // features.shape[1]
+        possible = lists.used & (lists.spread(features.row_scales) > 0)
+    else:
+        reached[1:] = True
+        return reached
     for stage, here in enumerate(reached[:-1]):
-        reached[stage + 1, successors[here][possible[here]]] = True
+        if stage and (here == reached[stage - 1]).all():
+            reached[stage + 1] = here
+        else:
+            reached[stage + 1, successors[here[origins]][possible[here[origins]]]] = True
     return reached
 
 

@@ -18,17 +18,29 @@ from powers_jax.arguments import (
     checked,
     real_array,
 )
-from powers_jax.arrays import to_device
+from powers_jax.arrays import STATIC, to_device
 from powers_jax.errors import InputError
 from powers_jax.helptext import Documented
 from powers_jax.mdp import recorded
 from powers_jax.mdp.distributions import start_distribution
 from powers_jax.mdp.episode import Episode, OffPolicyEpisode
 from powers_jax.mdp.factored import FactoredFeatures, FactoredRows
-from powers_jax.mdp.features import STATIC, FeatureMap
+from powers_jax.mdp.features import FeatureMap, ListedFeatures
 from powers_jax.mdp.kernel import Kernel
+from powers_jax.mdp.lists import Lists
 
 Feedback = Literal["full", "bandit"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Room:
+    """Where the counts of a large MDP can be kept. It decides their cost, and never their value."""
+
+    episodes: int = dataclasses.field(metadata=STATIC)  # at least as many as will be played
+    # Every transition that can happen. Only a simulation of a shipped learner has these, and only
+    # `parts/tallies.py` reads them. A user's code is never given them.
+    lists: Lists | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -49,6 +61,7 @@ class Task(metaclass=Documented):
     _: dataclasses.KW_ONLY
     initial: Any = None  # [S] the start distribution, if it is known
     survey: Any = None  # what the learner's `survey` found
+    room: Room | None = None
     feedback: Feedback = dataclasses.field(default="full", metadata=STATIC)
     delay: int = dataclasses.field(default=0, metadata=STATIC)  # the longest that an episode waits
     key_words: Any = None  # [2], behind `key`
@@ -174,7 +187,10 @@ def make_task(
         raise InputError("a reward function needs factored features; give reward tables instead")
     unknown = initial is None or (isinstance(features, FactoredRows) and features.history)
     start = None if unknown else start_distribution(initial, features.shape[0])
-    return to_device(task_of(features, horizon, episodes, theta_bound, True, start, feedback))
+    task = task_of(features, horizon, episodes, theta_bound, True, start, feedback)
+    # Nothing holds a real system to K episodes.
+    room = task.room and Room(max(4 * task.room.episodes, 4096))
+    return to_device(dataclasses.replace(task, room=room))
 
 
 def task_of(
@@ -192,7 +208,9 @@ def task_of(
             raise InputError("feedback = 'bandit' needs reward tables and form = 'table'")
         initial = None if features.history else initial
     sizes: Any = np.float64(episodes), np.float64(theta_bound), horizon, compensated
-    return Task(features, *sizes, initial=initial, feedback=feedback)
+    # A power of two, so that neighbouring K share a compiled program.
+    room = Room(1 << (episodes - 1).bit_length()) if isinstance(features, ListedFeatures) else None
+    return Task(features, *sizes, initial=initial, room=room, feedback=feedback)
 
 
 def kernel_of(task: Task, kind: str) -> Any:

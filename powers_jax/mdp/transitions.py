@@ -8,13 +8,12 @@ from powers_jax import limits
 from powers_jax.arguments import check_shape, real_array
 from powers_jax.errors import InputError
 from powers_jax.mdp.distributions import ROUNDING
-from powers_jax.mdp.features import MixtureFeatures, action_mask, indicator_features
+from powers_jax.mdp.features import LISTED_FROM, MixtureFeatures, action_mask, indicator_features
 from powers_jax.mdp.finite import LinearMixtureMDP
-from powers_jax.mdp.listed import ListedFeatures, ListedKernel, ListedMDP
+from powers_jax.mdp.listed import Distinct, ListedMDP
 from powers_jax.mdp.support import expand
 
 Support = Literal["known", "unknown"]
-_MOST_PADDED = 3 * 10**7  # Numbers. Beyond this a table that is mostly padding is not built.
 
 
 class Transitions(NamedTuple):
@@ -35,23 +34,28 @@ class Transitions(NamedTuple):
             self.shape
         )
 
-    def merged(self) -> ListedKernel:
+    def merged(self) -> Distinct:
         """Each (state, action, successor) once, with its probability in each layer."""
         layers, states, actions = self.shape
-        kept = self.probability != 0
         codes = (self.state.astype(np.int64) * actions + self.action) * states + self.successor
-        distinct, entry = np.unique(codes[kept], return_inverse=True)
-        rows, successors = np.divmod(distinct, states)
+        layer, probability = self.layer, self.probability
+        if not (kept := probability != 0).all():
+            codes, layer, probability = codes[kept], layer[kept], probability[kept]
+        order = np.argsort(codes, kind="stable")  # It is quick on rows that come in order.
+        codes = codes[order]
+        first = np.diff(codes, prepend=-1) != 0
+        rows, successors = (part.astype(np.int32) for part in np.divmod(codes[first], states))
         limits.check_array("the list of transitions", layers, len(rows))
-        places = self.layer[kept] * len(rows) + entry
-        sums = np.bincount(places, self.probability[kept], layers * len(rows)).reshape(layers, -1)
-        starts = np.searchsorted(rows, np.arange(states * actions)).reshape(states, actions)
-        return ListedKernel(sums, *(x.astype(np.int32) for x in (successors, rows, starts)))
+        places = first.cumsum() - 1
+        if layers > 1:
+            places += layer[order].astype(np.int64) * len(rows)
+        sums = np.bincount(places, probability[order], layers * len(rows)).reshape(layers, -1)
+        return Distinct((states, actions), rows, successors, sums)
 
-    def listed(self, merged: ListedKernel) -> tuple[np.ndarray | None, np.ndarray]:
+    def listed(self, merged: Distinct) -> tuple[np.ndarray | None, np.ndarray]:
         """Successors [1, S, A, J] (None for all states) and probabilities [1, S, A, layers, J]."""
-        (layers, states, actions), (sums, successor, pair, starts) = self.shape, merged
-        place = np.arange(len(pair)) - starts.ravel()[pair]
+        (layers, states, actions), (_, pair, successor, sums) = self.shape, merged
+        place = np.arange(len(pair)) - np.searchsorted(pair, np.arange(states * actions))[pair]
         width = int(place.max(initial=0)) + 1
         dense = 2 * width > states
         if dense:
@@ -78,21 +82,16 @@ def tabular_from(
     """The layers are the stages, or there is one for all stages."""
     _, states, actions = transitions.shape
     merged, available = transitions.merged(), action_mask(mask, (states, actions))
-    count, unknown = len(merged.rows), support == "unknown"
-    width = states if unknown else int(np.bincount(merged.rows, minlength=1).max())
-    if transitions.shape[0] * states * actions * width > max(_MOST_PADDED, 4 * count):
-        sizes = ListedFeatures(
-            available, (states, actions, width), states**2 * actions if unknown else count
-        )
-        listed = ListedMDP(sizes, merged, rewards, initial, horizon, name)
-        listed.support = support
-        return listed
+    count, unknown, size = len(merged.rows), support == "unknown", states * actions * states
+    if not count and not unknown:
+        raise InputError("the transitions are all zero")
+    # With over a quarter of all transitions, a matrix product beats looking successors up.
+    if merged.is_vast(unknown) or size >= max(LISTED_FROM, 4 * count):
+        return ListedMDP(merged, rewards, initial, horizon, available, support, name)
     successors, probabilities = transitions.listed(merged)
     if unknown:
         successors, probabilities = None, expand(successors, probabilities, states)
-    possible = (probabilities != 0).any(3) | (support == "unknown")
-    if not possible.any():
-        raise InputError("the transitions are all zero")
+    possible = (probabilities != 0).any(3) | unknown
     features = indicator_features(successors, possible, available)
     theta = np.moveaxis(probabilities[0], 2, 0) * (features.scales > 0) / features.scales.max()
     per_stage = np.broadcast_to(theta, (horizon, *theta.shape[1:]))

@@ -33,10 +33,10 @@ from powers_jax.parts.counts import (
     count_episode,
     new_counts,
     occupancy,
-    sample_kernel,
     support_of,
     visited_rows,
 )
+from powers_jax.parts.dirichlet import sample_kernel
 from powers_jax.parts.mirror import MirrorState, mirror_step
 from powers_jax.parts.optimism import (
     Info,

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from powers_jax.arrays import at_stage, contract, hashed
-from powers_jax.mdp.features import MixtureFeatures, TabularFeatures, row_of
-from powers_jax.mdp.kernel import FiniteKernel
-from powers_jax.mdp.listed import ListedFeatures
+from powers_jax.arrays import at_stage, contract, rows_at
+from powers_jax.mdp.features import ListedFeatures, MixtureFeatures, TabularFeatures, row_of
+from powers_jax.mdp.kernel import FiniteKernel, Kernel
 from powers_jax.mdp.support import successor_values
 from powers_jax.mdp.task import Episode, Task, require_table
+from powers_jax.parts.tallies import Tally
 
 
 class Support(NamedTuple):
@@ -66,8 +66,6 @@ def support_of(task: Task) -> Support:
     """From the task's features. Factored features allow every next state."""
     require_table(task, "a learner that counts")
     features, (_, states, actions) = task.features, task.shape
-    if isinstance(features, ListedFeatures):
-        features.refuse()
     if isinstance(features, MixtureFeatures):
         possible, successors = (features.vectors != 0).any(3), features.successors
     elif isinstance(features, TabularFeatures):
@@ -80,14 +78,25 @@ def support_of(task: Task) -> Support:
     return Support(jnp.asarray(possible), successors)
 
 
+def largest_ahead(task: Task, stage: Any, values: Array) -> Array:
+    """`Support.largest`, in a shape that broadcasts to [S, A], with no table for a large MDP."""
+    if not isinstance(features := task.features, ListedFeatures):
+        return support_of(task).largest(stage, values)
+    if (lists := features.lists) is None:
+        return values.max()
+    return lists.largest(rows_at(values, lists.successors))
+
+
 def new_counts(task: Task, share_stages: bool = False) -> Array:
     """[H or 1, S, A, J]: zeros, for each stage or for all stages together."""
     layers = 1 if share_stages else task.horizon
     return jnp.zeros((layers, *support_of(task).possible.shape[1:]), jnp.int32)
 
 
-def count_episode(task: Task, episode: Episode, counts: Array) -> Array:
+def count_episode(task: Task, episode: Episode, counts: Any) -> Any:
     """`counts` with the H transitions of one more episode."""
+    if isinstance(counts, Tally):
+        return counts.add(task, episode)
     visited, arrivals = (
         task.visited(episode.states, episode.actions),
         support_of(task).arrivals(episode),
@@ -98,21 +107,29 @@ def count_episode(task: Task, episode: Episode, counts: Array) -> Array:
     return counts + added.astype(jnp.int32)
 
 
+def empirical_kernel(task: Task, counts: Any) -> tuple[Kernel, Array]:
+    """n(s′)/N, which is arbitrary where N = 0, and N [H or 1, S, A]."""
+    if isinstance(counts, Tally):
+        return counts.frequencies(), counts.totals.astype(float)
+    return support_of(task).kernel(counts), counts.sum(-1).astype(float)
+
+
 def visited_rows(episode: Episode, table: Array) -> Array:
     """[H, ...]: the entries of a table [H or 1, S, A, ...] at each (h, s_h, a_h)."""
     stages = jnp.arange(len(episode.actions), dtype=jnp.int32)
     return jax.vmap(row_of, (None, 0, 0, 0))(table, stages, episode.states[:-1], episode.actions)
 
 
-def occupancy(kernel: FiniteKernel, initial: Array, policy: Array) -> Array:
+def occupancy(kernel: Kernel, initial: Array, policy: Array) -> Array:
     """[H, S, A]: the chance that `policy` meets each stage, state and action under `kernel`."""
-    support = Support(kernel.probabilities > 0, kernel.successors)
 
     def step(here: Array, stage: Array) -> tuple[Array, Array]:
         taken = here[:, None] * at_stage(policy, stage)
+        if not isinstance(kernel, FiniteKernel):  # A step forwards is the transpose of one back.
+            return jax.vjp(lambda values: kernel.expect(stage, values), here)[1](taken)[0], taken
         flow = taken[..., None] * at_stage(kernel.probabilities, stage)
         if kernel.successors is None or len(here) <= 32:
-            return support.by_state(stage, flow).sum((0, 1)), taken
+            return Support(flow > 0, kernel.successors).by_state(stage, flow).sum((0, 1)), taken
         return jnp.zeros_like(here).at[at_stage(kernel.successors, stage)].add(flow), taken
 
     return jax.lax.scan(step, initial, jnp.arange(len(policy), dtype=jnp.int32))[1]
@@ -136,33 +153,3 @@ class Epochs(NamedTuple):
         counts = count_episode(task, episode, self.counts)
         fresh = (counts.sum(-1) >= jnp.maximum(2 * self.frozen.sum(-1), 1)).any()
         return Epochs(counts, jnp.where(fresh, counts, self.frozen), fresh)
-
-
-def sample_kernel(support: Support, weights: Array, key: Array) -> FiniteKernel:
-    """A kernel whose rows are drawn from Dirichlet(`weights`), over the possible successors.
-
-    The Gamma draws are Marsaglia and Tsang's (2000), for all entries at once: `jax.random.gamma`
-    runs a loop for each entry.
-    """
-    shape = weights + 2 / 3  # For Gamma(w + 1), which U^(1/w) turns into Gamma(w).
-
-    places = jnp.arange(shape.size, dtype=jnp.uint32).reshape(shape.shape)
-
-    def uniforms(round: Any) -> list[Array]:
-        words = hashed(key, round, places)
-        return [((word >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23 for word in words]
-
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        round, found, waiting = carry
-        first, second = uniforms(round)
-        normal = 2**0.5 * jax.lax.erf_inv(2 * first - 1)
-        t = normal / (3 * jnp.sqrt(shape))
-        cube = 3 * jnp.log1p(jnp.maximum(t, -0.999))
-        margin = normal**2 / 2 + shape * (cube - t * (3 + t * (3 + t)))
-        accepted = waiting & (t > -0.999) & (jnp.log(second) < margin)
-        return round + 1, jnp.where(accepted, cube, found), waiting & ~accepted
-
-    start = jnp.int32(1), jnp.zeros_like(shape), support.possible & (weights > 0)
-    cubes = jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
-    logs = jnp.where(start[2], jnp.log(shape) + cubes + jnp.log(uniforms(0)[0]) / weights, -jnp.inf)
-    return FiniteKernel(jax.nn.softmax(logs), support.successors)

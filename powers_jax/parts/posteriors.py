@@ -4,7 +4,8 @@ Both give a mean kernel, the standard deviation of PV, and the evidence: the log
 they gave to what they then saw.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +13,84 @@ import numpy as np
 from jax import Array, lax
 
 from powers_jax.arrays import Sum, at_stage, contract
-from powers_jax.mdp.features import MixtureFeatures
+from powers_jax.mdp.features import ListedFeatures, MixtureFeatures
 from powers_jax.mdp.kernel import FiniteKernel
 from powers_jax.mdp.task import Episode, Task
 from powers_jax.parts.counts import count_episode, new_counts, support_of, visited_rows
 from powers_jax.parts.priors import Gaussian
+from powers_jax.parts.tallies import Tally, new_tally, tallies_suit
 
 # The candidates for a Dirichlet prior's total weight.
 _WEIGHTS = 2.0 ** np.arange(-2, 5)
 
 
+class MeanKernel(NamedTuple):
+    """The mean of Dirichlet laws, from a tally: PV = (Σ n(s′) V(s′) + w · mean V)/(N + w).
+
+    The prior is even over the possible successors, so with unknown support it is one mean for all.
+    """
+
+    features: ListedFeatures
+    tallies: tuple[Tally, ...]  # one, or two to choose from
+    weight: Array  # w
+    last: Any = True  # whether the last tally is the one in use
+
+    def _chosen(self, read: Callable[[Tally], Array]) -> Array:
+        first, *rest = map(read, self.tallies)
+        return jnp.where(self.last, rest[0], first) if rest else first
+
+    def totals(self, stage: Any) -> Array:
+        """[S, A]: N + w."""
+        return self._chosen(lambda tally: at_stage(tally.totals, stage)).astype(float) + self.weight
+
+    def expect(self, stage: Any, values: Array, centre: Array | None = None) -> Array:
+        """[S, A]: PV; or with `centre` [S, A], P(V − centre)²."""
+        if (lists := self.features.lists) is not None:
+            prior = lists.weighted(lists.used.astype(float), values, centre)
+            prior /= lists.lengths.astype(float)
+        else:
+            prior = mean = values.mean()
+            if centre is not None:
+                prior = jnp.square(values - mean).mean() + jnp.square(mean - centre)
+        seen = self._chosen(lambda tally: tally.expect(stage, values, centre))
+        return (seen + self.weight * prior) / self.totals(stage)
+
+    @property
+    def successors(self) -> Any:
+        return self.features.successors
+
+    @property
+    def probabilities(self) -> Array:
+        """[H or 1, S, A, J], as a `FiniteKernel` has them."""
+        possible = (self.features.scales > 0).astype(float)
+        prior = self.weight * possible / possible.sum(-1, keepdims=True).clip(1)
+        weights = self._chosen(lambda tally: tally.table()).astype(float) + prior
+        return weights / weights.sum(-1, keepdims=True).clip(self.weight)
+
+
+def either(last: Array, first: tuple[Any, Array], second: tuple[Any, Array]) -> tuple[Any, Array]:
+    """One of two results of `model`: the second if `last` is true."""
+    (kernel, spread), (other, other_spread) = first, second
+    if isinstance(kernel, MeanKernel):
+        weight = jnp.where(last, other.weight, kernel.weight)
+        kernel = MeanKernel(kernel.features, kernel.tallies + other.tallies, weight, last)
+    else:
+        chosen = jnp.where(last, other.probabilities, kernel.probabilities)
+        kernel = kernel._replace(probabilities=chosen)
+    return kernel, jnp.where(last, other_spread, spread)
+
+
 class CountPosterior(NamedTuple):
     """A Dirichlet law for each row of P, whose prior's weight is fitted to the data."""
 
-    counts: Array  # [H or 1, S, A, J]
+    counts: Any  # [H or 1, S, A, J], or a tally that stands for that table
     fits: Sum  # the evidence under each candidate weight
 
     @classmethod
-    def start(cls, task: Task, share_stages: bool) -> "CountPosterior":
-        """Before the first episode."""
-        return cls(new_counts(task, share_stages), Sum.zeros(_WEIGHTS.shape))
+    def start(cls, task: Task, share_stages: bool, sparse: bool = False) -> "CountPosterior":
+        """Before the first episode. With `sparse`, a large tabular MDP needs no table of counts."""
+        new = new_tally if sparse and tallies_suit(task) else new_counts
+        return cls(new(task, share_stages), Sum.zeros(_WEIGHTS.shape))
 
     @property
     def evidence(self) -> Array:
@@ -39,29 +98,40 @@ class CountPosterior(NamedTuple):
 
     def observe(self, task: Task, episode: Episode) -> "CountPosterior":
         """After one more episode."""
-        support, weights = support_of(task), jnp.asarray(_WEIGHTS, float)
-        rows = visited_rows(episode, self.counts).astype(float)
-        same = jnp.where(support.arrivals(episode), rows, 0).sum(-1, keepdims=True)
-        places = visited_rows(episode, support.possible).astype(float).sum(-1, keepdims=True)
-        chances = (same + weights / places) / (rows.sum(-1, keepdims=True) + weights)
+        if isinstance(self.counts, Tally):
+            same, visits = self.counts.like(episode), visited_rows(episode, self.counts.totals)
+            places = jnp.full(task.horizon, task.shape[1])
+            if (lists := cast(ListedFeatures, task.features).lists) is not None:
+                places = visited_rows(episode, lists.lengths[None])
+        else:
+            support, rows = support_of(task), visited_rows(episode, self.counts).astype(float)
+            same, visits = jnp.where(support.arrivals(episode), rows, 0).sum(-1), rows.sum(-1)
+            places = visited_rows(episode, support.possible).astype(float).sum(-1)
+        same, visits, places = (x.astype(float)[:, None] for x in (same, visits, places))
+        weights = jnp.asarray(_WEIGHTS, float)
+        chances = (same + weights / places) / (visits + weights)
         fits = self.fits.add(jnp.log(chances).sum(0))
         return CountPosterior(count_episode(task, episode, self.counts), fits)
 
-    def model(self, task: Task, weight: Any = None) -> tuple[FiniteKernel, Array]:
+    def model(self, task: Task, weight: Any = None) -> tuple[Any, Array]:
         """The mean kernel, and what `deviation` needs. `weight` replaces the fitted one."""
         if weight is None:
             logs = jnp.asarray(np.log(_WEIGHTS), float)
             weight = jnp.exp((jax.nn.softmax(self.fits.total) * logs).sum())
+        if isinstance(self.counts, Tally):
+            kernel = MeanKernel(cast(ListedFeatures, task.features), (self.counts,), weight)
+            return kernel, self.counts.totals.astype(float) + weight
         support = support_of(task)
         places = support.possible.astype(float).sum(-1, keepdims=True)
         counts = self.counts.astype(float)
         return support.kernel(counts + weight / places), counts.sum(-1) + weight
 
     @staticmethod
-    def deviation(
-        task: Task, kernel: FiniteKernel, totals: Array, stage: Any, ahead: Array
-    ) -> Array:
+    def deviation(task: Task, kernel: Any, totals: Array, stage: Any, ahead: Array) -> Array:
         """[S, A]: the standard deviation of P_h V."""
+        if isinstance(kernel, MeanKernel):
+            variance = kernel.expect(stage, ahead, kernel.expect(stage, ahead))
+            return jnp.sqrt(variance / (kernel.totals(stage) + 1))
         apart = support_of(task).ahead(stage, ahead) - kernel.expect(stage, ahead)[..., None]
         variance = (at_stage(kernel.probabilities, stage) * jnp.square(apart)).sum(-1)
         return jnp.sqrt(variance / (at_stage(totals, stage) + 1))

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from powers_jax.arguments import Count, check_index, check_shape, checked
+from powers_jax.arrays import to_device
 from powers_jax.errors import InputError
 from powers_jax.mdp.finite import LinearMixtureMDP
-from powers_jax.mdp.kernel import FiniteKernel
 from powers_jax.parts.counts import occupancy
 from powers_jax.reports import style
 
@@ -68,11 +68,11 @@ def plot_policy(
     horizon, states, actions = mdp.rewards.shape
     grid = (*shape, "") if shape else mdp.grid
     cells = grid[0] * grid[1] if grid else horizon * states
-    if cells > _MOST_CELLS or not isinstance(mdp.kernel, FiniteKernel):
+    if cells > _MOST_CELLS:
         raise InputError(f"{cells:,} cells are too many to draw; read `policy.table` instead")
     if grid and cells > states:
         raise InputError(f"shape = {grid[:2]} has more cells than the MDP's {states} states")
-    kernel = FiniteKernel(*(None if part is None else jnp.asarray(part) for part in mdp.kernel))
+    kernel = to_device(mdp.kernel)
     visits = np.asarray(
         occupancy(kernel, jnp.asarray(mdp.initial), jnp.asarray(policy.table, float))
     )

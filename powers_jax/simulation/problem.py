@@ -8,6 +8,7 @@ from powers_jax.adversaries.base import Adversary
 from powers_jax.errors import InputError
 from powers_jax.helptext import Documented
 from powers_jax.mdp.base import MDP
+from powers_jax.mdp.listed import ListedMDP
 from powers_jax.mdp.task import Feedback
 
 
@@ -25,6 +26,16 @@ class PerSeed(metaclass=Documented):
     make: Callable[[int], MDP]
 
     def __call__(self, seed: int) -> MDP:
+        mdp = self._made(seed)
+        # The runs of a batch need arrays of one shape, which uneven lists would not have.
+        listed = isinstance(mdp, ListedMDP) and not mdp.features.vast
+        return mdp.padded() if listed and not self._regular else mdp  # type: ignore[attr-defined]
+
+    @functools.cached_property
+    def _regular(self) -> bool:
+        return isinstance(mdp := self._made(0), ListedMDP) and mdp.regular
+
+    def _made(self, seed: int) -> MDP:
         if not isinstance(mdp := self.make(seed), MDP):
             raise InputError(f"PerSeed's function gave a {type(mdp).__name__}, not an MDP")
         return mdp

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from powers_jax.arrays import at_stage, contract, pick
+from powers_jax.arrays import at_stage, contract, pick, rows_at
 from powers_jax.mdp.features import row_of
 from powers_jax.mdp.kernel import FactoredKernel
-from powers_jax.mdp.listed import ListedKernel
+from powers_jax.mdp.lists import ListedKernel, Lists
 from powers_jax.simulation.draws import draw, draw_cumulative
 
 
@@ -50,18 +50,27 @@ class ContinuousSteps(NamedTuple):
 
 
 class ListedSteps(NamedTuple):
-    kernel: ListedKernel
-    places: Any  # [J]: 0 up to the widest row
+    cumulative: Any  # [H or 1, n, W], along each row
+    lists: Lists
+
+    @classmethod
+    def of(cls, kernel: ListedKernel) -> "ListedSteps":
+        within, lists = kernel.probabilities.cumsum(-1), kernel.lists
+        before = within[..., -1].cumsum(1) - within[..., -1]
+        before -= before[:, lists.spread(lists.starts)[:, 0]]
+        return cls(before[..., None] + within, lists)
 
     def noise(self, key: Array, uniforms: Array) -> Array:
         return uniforms
 
     def step(self, noise: Array, stage: Array, state: Array, action: Array) -> Array:
-        probabilities, successors, rows, starts = self.kernel
-        places = starts[state, action] + self.places
-        own = rows.at[places].get(mode="fill", fill_value=-1) == state * starts.shape[1] + action
-        weights = jnp.where(own, probabilities[stage % len(probabilities), places], 0)
-        return successors[places[draw(weights, noise)]]
+        lists, (layers, count, width) = self.lists, self.cumulative.shape
+        pieces = lists.window(state * lists.starts.shape[1] + action)
+        sums = rows_at(self.cumulative.reshape(-1, width), stage % layers * count + pieces).ravel()
+        # The window may repeat its last piece, so the place is the first that exceeds the draw.
+        places = jnp.arange(len(sums), dtype=jnp.int32)
+        place = jnp.where(sums > noise * sums[-1], places, len(sums) - 1).min()
+        return pick(rows_at(lists.successors, pieces).ravel(), place)
 
 
 Steps = FiniteSteps | FactoredSteps | ContinuousSteps | ListedSteps

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from powers_jax.adversaries.base import Adversary, Arena
 from powers_jax.arrays import masked, pick
-from powers_jax.components import compiled
+from powers_jax.components import compiled, has_own_code
 from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner
 from powers_jax.mdp.base import MDP, reward_range
@@ -20,9 +20,10 @@ from powers_jax.mdp.factored_mdp import FactoredMDP
 from powers_jax.mdp.features import FeatureMap, row_of
 from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.mdp.kernel import Kernel, plan_on_host
-from powers_jax.mdp.listed import ListedKernel, ListedMDP
+from powers_jax.mdp.listed import ListedMDP
+from powers_jax.mdp.lists import ListedKernel
 from powers_jax.mdp.pruning import Rows, prune, reachable
-from powers_jax.mdp.task import Feedback, InformedTask, Task, task_of
+from powers_jax.mdp.task import Feedback, InformedTask, Room, Task, task_of
 from powers_jax.parts.policies import Policy
 from powers_jax.simulation.draws import Draws, Purpose, draw
 from powers_jax.simulation.steps import (
@@ -161,8 +162,7 @@ def build_world(
     else:
         assert isinstance(mdp, LinearMixtureMDP)
         offset, scale, features, kernel = low, high - low, mdp.features, mdp.kernel
-        every, listed = mdp.features, isinstance(mdp, ListedMDP)
-        reached = reached if listed else reachable(mdp)[:-1]
+        every, reached = mdp.features, reachable(mdp)[:-1]
         if may_prune and learner.may_prune() and adversary.may_prune() and (pruned := prune(mdp)):
             rows, features, kernel, initial = pruned
             kept = (np.arange(mdp.horizon)[:, None], rows.states[:-1])
@@ -170,7 +170,7 @@ def build_world(
         own = (own - offset) / scale * (1 if features.mask is None else features.mask)
         kernels = (kernel,)
         if isinstance(kernel, ListedKernel):
-            steps = ListedSteps(kernel, np.arange(np.bincount(kernel.rows).max(), dtype=np.int32))
+            steps = ListedSteps.of(kernel)
         else:
             steps = FiniteSteps(kernel.probabilities.cumsum(-1), kernel.successors)
 
@@ -182,9 +182,15 @@ def build_world(
     learner.check_feedback(task)
     whole = task if rows is None else dataclasses.replace(task, features=every, initial=mdp.initial)
     task = dataclasses.replace(task, survey=learner.survey(whole))
+    kernel_told = kernels[0]
+    if isinstance(mdp, ListedMDP):
+        if not has_own_code(learner):
+            task = dataclasses.replace(task, room=Room(task.room.episodes, mdp.lists))  # type: ignore[union-attr]
+        elif learner.knows_transitions:
+            kernel_told = mdp.padded_kernel()
     if learner.knows_transitions:
         told = {field.name: getattr(task, field.name) for field in dataclasses.fields(task)}
-        task = InformedTask(**told, kernel=kernels[0])
+        task = InformedTask(**told, kernel=kernel_told)
     return World(
         task=task,
         arena=Arena(mdp.rewards, number(low), number(high), mdp.mask),  # type: ignore[arg-type]
@@ -195,7 +201,7 @@ def build_world(
         optimal_value=initial @ plans[0][0],
         offset=number(offset),
         scale=number(scale),
-        theta=mdp.theta,
+        theta=mdp.listed_theta if isinstance(mdp, ListedMDP) else mdp.theta,
         reachable=reached,
         rows=rows,
     )

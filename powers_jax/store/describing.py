@@ -78,10 +78,12 @@ def mdp_digest(mdp: MDP, with_code: bool = True) -> str:
         parts += [mdp.kernel.mu, mdp.kernel.psi, mdp.reward_table]
         parts += [mdp.reward, mdp.sample] if with_code else []
         parts += [features.oracle, features.nodes, features.oracle_seed, features.form]
-    elif isinstance(mdp, ListedMDP):
+    elif isinstance(mdp, ListedMDP) and mdp.features.vast:
         parts += [
             mdp.support,
-            hashlib.sha256(np.stack(mdp.kernel[1:3]).astype("<i4").data).hexdigest(),
+            hashlib.sha256(
+                np.stack([mdp.given.successors, mdp.given.rows]).astype("<i4").data
+            ).hexdigest(),
         ]
     else:
         assert isinstance(mdp, LinearMixtureMDP)
