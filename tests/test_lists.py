@@ -161,6 +161,23 @@ def test_a_full_list_grows_step_by_step_and_fails_loudly_under_a_trace(monkeypat
         learner.policy(task, state).probabilities(0, 0)
 
 
+@pytest.mark.parametrize("support", ["known", "unknown"])
+def test_saved_counts_open_in_any_form(tmp_path, support):
+    table, learner, path = kernel(30), pj.Ucbvi(), tmp_path / "state.npz"
+    task = (mdp := sparse(table, support)).task(9)
+    tasks = [with_room(task, 2), with_room(task, 2**20, mdp.lists), with_room(task, 2**20)]
+    counts, count = learner.init(tasks[1]).counts, jax.jit(pj.parts.count_episode)
+    for episode in episodes_of(task, table, 9):
+        counts = count(tasks[1], episode, counts)
+    state = learner.init(task)._replace(counts=counts)
+    for other in (tasks[0], tasks[2], tasks[0], tasks[1]):
+        pj.save_state(state, path)
+        state = pj.load_state(path, learner, other)
+        np.testing.assert_array_equal(state.counts, counts)
+    with pytest.raises(pj.InputError, match="counts does not suit"):
+        pj.load_state(path, pj.Ucbvi(share_stages=True), tasks[0])
+
+
 def test_a_transition_outside_the_lists_is_not_dropped():
     task = with_room((mdp := sparse()).task(9), 4096, mdp.lists)
     episode = next(episodes_of(task, 1 / (STATES - 3) * (kernel(3, even=True, seed=5) == 0), 1))

@@ -11,6 +11,8 @@ from powers_jax import files
 from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner
 from powers_jax.mdp.task import Task
+from powers_jax.parts.tallies import is_tally
+from powers_jax.parts.tally_files import counts_from, listing_of
 
 FORMAT = 1
 
@@ -20,11 +22,13 @@ def _is_key(leaf: Any) -> bool:
 
 
 def _by_name(state: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(state)
+    leaves = jax.tree.leaves_with_path(state, is_leaf=is_tally)
     return {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
 
 
 def _plain(leaf: Any) -> np.ndarray:
+    if is_tally(leaf):
+        return listing_of(leaf)
     array = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
     # NumPy's files have no bfloat16 and its like, and float32 holds them exactly.
     return array.astype(np.float32) if array.dtype.kind == "V" else array
@@ -77,9 +81,15 @@ def load_state(path: files.PathLike, learner: Learner, task: Task) -> Any:
     if odd := sorted(map(str, saved.keys() ^ expected.keys())):
         raise InputError(f"{path} is not a state of {learner.kind}: only one of them has {odd[0]}")
     for name, like in expected.items():
-        wanted, found = _plain(like if _is_key(like) else jnp.asarray(like)), saved[name]
-        if found is None:
+        if (found := saved[name]) is None:
             raise InputError(f"{path} lacks the array of {name}")
+        listed = task.room is not None and name.endswith(".counts") and found.ndim == 2
+        if is_tally(like) or (listed and np.ndim(like) == 4):
+            if (counts := counts_from(task, like, found)) is None:
+                raise InputError(f"{path} is from another task or learner: {name} does not suit it")
+            leaves.append(counts)
+            continue
+        wanted = _plain(like if _is_key(like) else jnp.asarray(like))
         # A Python number is saved in 64 bits, whatever the precision.
         alike = found.dtype == wanted.dtype or not isinstance(like, jax.Array)
         if found.shape != wanted.shape or not alike:
@@ -88,7 +98,9 @@ def load_state(path: files.PathLike, learner: Learner, task: Task) -> Any:
                 f"{found.dtype}{list(found.shape)}, not {wanted.dtype}{list(wanted.shape)}"
             )
         if _is_key(like):
-            leaves.append(jax.random.wrap_key_data(found, impl=jax.random.key_impl(like)))
+            leaves.append(
+                jax.random.wrap_key_data(jnp.asarray(found), impl=jax.random.key_impl(like))
+            )
         else:
             leaves.append(jnp.asarray(found, like.dtype if isinstance(like, jax.Array) else None))
-    return jax.tree.unflatten(jax.tree.structure(first), leaves)
+    return jax.tree.unflatten(jax.tree.structure(first, is_leaf=is_tally), leaves)

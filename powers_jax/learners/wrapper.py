@@ -13,6 +13,7 @@ from powers_jax.learners.base import Learner, held_by
 from powers_jax.mdp.episode import Episode, OffPolicyEpisode
 from powers_jax.mdp.task import Task
 from powers_jax.parts.policies import Policy
+from powers_jax.parts.tallies import is_tally
 
 
 class Wrapper(Learner):
@@ -113,7 +114,11 @@ class Restart(Wrapper):
             if task.key_words is not None:
                 task = task.with_key(jax.random.fold_in(task.key, count))
             fresh = super().init(task)
-            inner = jax.tree.map(lambda new, old: jnp.where(due, new, old), fresh, inner)
+
+            def chosen(new: Any, old: Any) -> Any:
+                return old.cleared(due) if is_tally(old) else jnp.where(due, new, old)
+
+            inner = jax.tree.map(chosen, fresh, inner, is_leaf=is_tally)
         return RestartState(inner, count), info
 
 

@@ -53,6 +53,16 @@ class Tally(StandIn):
     def spread(self, tables: Array) -> Array:
         """[H or 1, S, A] in a shape that broadcasts to `entries`."""
 
+    @abc.abstractmethod
+    def places(self) -> tuple[Any, Any]:
+        """The row and the successor of each entry, in shapes that broadcast to `entries`."""
+
+    def cleared(self, due: Any) -> Self:
+        """With no counts, if `due`."""
+        names = vars(self).keys() & {"entries", "totals", "filled"}
+        zeros: dict[str, Any] = {name: jnp.where(due, 0, getattr(self, name)) for name in names}
+        return dataclasses.replace(self, **zeros)
+
     def frequencies(self) -> Self:
         """The empirical kernel: n(s′)/N in place of n(s′), and 0 in a row never visited."""
         divisors = self.spread(jnp.where(self.totals > 0, self.totals, 1).astype(float))
@@ -101,6 +111,9 @@ class OnLists(Tally):
 
     def spread(self, tables: Array) -> Array:
         return jax.vmap(self.lists.spread)(tables)
+
+    def places(self) -> tuple[Any, Any]:
+        return self.lists.rows[:, None], self.lists.successors
 
     def table(self) -> Array:
         return self.lists.table(self.entries, self.width)
@@ -173,6 +186,9 @@ class Seen(Tally):
     def spread(self, tables: Array) -> Array:
         return jax.vmap(rows_at)(tables.reshape(len(tables), -1), self.rows)
 
+    def places(self) -> tuple[Any, Any]:
+        return self.rows, self.successors
+
     def table(self) -> Array:
         layers, states, actions = self.totals.shape
         limits.check_array("the table of counts", layers, states, actions, self.width)
@@ -180,10 +196,9 @@ class Seen(Tally):
         table = table.at[jnp.arange(layers)[:, None], self.rows, self.columns].add(self.entries)
         return table.reshape(layers, states, actions, self.width)
 
-    def with_room(self, horizon: int) -> Self:
-        """With room for one more episode, which takes concrete arrays."""
-        room = self.rows.shape[1]
-        if (needed := int(self.filled.max()) + horizon // len(self.rows)) <= room:
+    def with_room(self, needed: int) -> Self:
+        """With at least this many places in each layer."""
+        if needed <= (room := self.rows.shape[1]):
             return self
         more = ((0, 0), (0, _whole_blocks(max(2 * room, needed)) - room))
         names = ("entries", "rows", "successors", "columns")
@@ -197,6 +212,10 @@ def _whole_blocks(places: int) -> int:
 
 def _known(task: Task) -> Lists | None:
     return cast(ListedFeatures, task.features).lists
+
+
+def is_tally(node: Any) -> bool:
+    return isinstance(node, Tally)
 
 
 def tallies_suit(task: Task) -> bool:
@@ -232,14 +251,15 @@ def growing(update: _Update) -> _Update:
     """A learner's `update` that first lengthens any full list in its state, outside a trace."""
 
     def grown(horizon: int, node: Any) -> Any:
-        concrete = isinstance(node, Seen) and not isinstance(node.filled, jax.core.Tracer)
-        return node.with_room(horizon) if concrete else node
+        if not isinstance(node, Seen) or isinstance(node.filled, jax.core.Tracer):
+            return node
+        return node.with_room(int(node.filled.max()) + horizon // len(node.rows))
 
     @functools.wraps(update)
     def wrapper(self: Any, task: Task, state: Any, episode: Episode) -> Any:
         if task.room is not None:
             longer = functools.partial(grown, task.horizon)
-            state = jax.tree.map(longer, state, is_leaf=lambda node: isinstance(node, Tally))
+            state = jax.tree.map(longer, state, is_leaf=is_tally)
         return update(self, task, state, episode)
 
     return cast(_Update, wrapper)

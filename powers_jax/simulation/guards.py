@@ -54,7 +54,8 @@ def as_state(tree: Any) -> Any:
 def same_form(whose: str, before: Any, after: Any) -> Any:
     """The state `after` an update, which has to keep its shapes and types."""
     after = as_state(after)
-    if (old := _form(before)) != (new := _form(after)):
+    old, new = _form(before), _form(after)
+    if jax.tree.flatten(old) != jax.tree.flatten(new):
         raise InputError(f"the {whose}'s update turns a state of {old} into one of {new}")
     return after
 
