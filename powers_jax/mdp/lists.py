@@ -53,9 +53,9 @@ class Lists:
         table = np.repeat(last[owners, None], width, 1)
         table.reshape(-1)[places] = successors
         left = lengths[owners] - (np.arange(len(owners)) - starts[owners]) * width
-        by_row = (array.astype(np.int32).reshape(shape) for array in (starts, lengths))
+        starts, lengths = (array.astype(np.int32).reshape(shape) for array in (starts, lengths))
         used = np.arange(width) < left[:, None]
-        return cls(table, used, owners, *by_row, int(lengths.max())), places  # type: ignore[call-arg]
+        return cls(table, used, owners, starts, lengths, int(lengths.max())), places
 
     @property
     def even(self) -> bool:
@@ -135,7 +135,7 @@ class Lists:
         columns = self.columns(width)
         shape = (len(entries), states * actions, width)
         if isinstance(entries, np.ndarray):
-            table = np.zeros(shape, entries.dtype)
+            table: Any = np.zeros(shape, entries.dtype)
             table[:, self.rows[self.used.nonzero()[0]], columns[self.used]] = entries[:, self.used]
         else:
             place = (slice(None), self.rows[:, None], jnp.where(self.used, columns, width))

@@ -58,12 +58,8 @@ def counts_from(task: Task, empty: Any, saved: np.ndarray) -> Any:
     if not isinstance(empty, Seen):
         return dataclasses.replace(empty, entries=table(empty.entries, places), totals=totals)
     filled = np.bincount(layers, minlength=shape[0])
-    empty, places = (
-        empty.with_room(filled.max()),
-        np.arange(len(rows)) - (filled.cumsum() - filled)[layers],
-    )
+    empty = empty.with_room(filled.max())
+    places = np.arange(len(rows)) - (filled.cumsum() - filled)[layers]
     noted = {"entries": counts, "rows": rows, "successors": successors, "columns": columns}
     arrays = {name: table(empty.rows, places, numbers) for name, numbers in noted.items()}
-    return dataclasses.replace(
-        empty, totals=totals, filled=jnp.asarray(filled, jnp.int32), **arrays
-    )
+    return dataclasses.replace(empty, totals=totals, filled=jnp.int32(filled), **arrays)
