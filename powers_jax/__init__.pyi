@@ -70,9 +70,10 @@ from .reports.writing import report
 from .simulation.metrics import Snapshot
 from .simulation.problem import PerSeed
 from .simulation.stepping import simulate
-from .store.results import Results, load_results
+from .store.results import Results
 from .sweeps.engines.slurm import Slurm
-from .sweeps.running import run
+from .sweeps.results import load_results
+from .sweeps.run import run
 from .sweeps.sizing import check
 from .sweeps.tuning import tune
 from .sweeps.worst_case import WorstCase, worst_case

@@ -113,6 +113,7 @@ def _resource_options(command: _Command) -> _Command:
             is_flag=True,
             help="Keep stored runs of your own code that cannot be shown to be unchanged.",
         ),
+        click.option("--plain", is_flag=True, help="Use jit and vmap alone, with no rewriting."),
         click.option("--quiet", is_flag=True, help="Show no progress."),
     ]
     for option in reversed(options):

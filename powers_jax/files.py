@@ -154,16 +154,23 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def _write_through(temporary: Path, path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with temporary.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    temporary.replace(path)
+
+
 def write_whole(path: Path, data: bytes) -> None:
     """Readers see the old file or the new one, never a part. This also holds on NFS and Drive."""
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with temporary.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        try:
+            _write_through(temporary, path, data)
+        except FileNotFoundError:  # Another process has just cleared the folder away.
+            _write_through(temporary, path, data)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:

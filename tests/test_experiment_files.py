@@ -8,7 +8,7 @@ from helpers import SMALL_FILE, run, small_mdp
 import powers_jax as pj
 from powers_jax.experiments.experiment import sweep_of
 from powers_jax.experiments.presets import presets
-from powers_jax.store.manifest import manifest_of
+from powers_jax.sweeps.planning import plan_of
 
 
 @pytest.fixture
@@ -21,7 +21,7 @@ def write(tmp_path):
 
 
 def keys(experiment):
-    return [setting["key"] for setting in manifest_of(sweep_of(experiment))["settings"]]
+    return [setting["key"] for setting in plan_of(sweep_of(experiment)).manifest["settings"]]
 
 
 @pytest.mark.quick

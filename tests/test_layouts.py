@@ -21,8 +21,8 @@ from powers_jax.experiments.experiment import sweep_of
 from powers_jax.experiments.kinds import LEARNERS
 from powers_jax.simulation.problem import Problem
 from powers_jax.store import states
-from powers_jax.store.manifest import manifest_of
-from powers_jax.sweeps import planning
+from powers_jax.sweeps import dividing
+from powers_jax.sweeps.planning import plan_of
 
 # For a long search by hand: POWERS_JAX_CASES=300 scripts/test -k odd_shapes
 CASES = range(int(os.environ.get("POWERS_JAX_CASES", "12")))
@@ -169,11 +169,9 @@ def test_adversaries_on_pruned_rows_play_the_same_rewards(adversary):
     np.testing.assert_allclose(*results.final(), atol=1e-5)
 
 
-def planned(sweep, manifest, missing, devices, saved=()):
-    hardware = Hardware("gpu", devices, 2e10)
-    groups = planning.groups_of(sweep, missing, hardware, None)
-    cohorts = planning.plan(groups, sweep, manifest, missing, list(saved), hardware)
-    return list(planning.jobs(cohorts, sweep, manifest))
+def planned(plan, missing, devices, saved=()):
+    cohorts = dividing.cohorts_of(plan, missing, list(saved), Hardware("gpu", devices, 2e10))
+    return list(dividing.jobs(cohorts, plan))
 
 
 def check_plan(jobs, runs, devices):
@@ -187,19 +185,19 @@ def check_plan(jobs, runs, devices):
 def test_plans_for_accelerators(seeds, tmp_path):
     learners = [*pj.grid(pj.Oppo, beta=[1, 2, 3, 4, 5]), pj.Random()]
     sweep = sweep_of(pj.Experiment(small_mdp(), learners, episodes=40, seeds=seeds))
-    manifest, everything = manifest_of(sweep), np.ones((6, seeds), bool)
+    plan, everything = plan_of(sweep), np.ones((6, seeds), bool)
     a_round = everything & (np.arange(6) % 2 == 0)[:, None] & (np.arange(seeds) >= seeds // 3)
     for devices in (1, 2, 3, 8, 16, 37, 64):
         for missing in (everything, a_round):
-            jobs = planned(sweep, manifest, missing, devices)
+            jobs = planned(plan, missing, devices)
             check_plan(jobs, missing.sum(), devices)
             assert len({(id(job.runner), job.batch.layout) for job in jobs}) <= 2
 
-            shares = planning.shares(sweep, missing, devices)  # As SLURM jobs, with a GPU each.
+            shares = dividing.shares(plan, missing, devices)  # As SLURM jobs, with a GPU each.
             assert len(shares) == devices and max(map(len, shares)) < 2.1 * missing.sum() / devices
             assert sorted(np.concatenate(shares)) == np.flatnonzero(missing).tolist()
             mine = np.isin(np.arange(missing.size), shares[-1]).reshape(missing.shape)
-            check_plan(planned(sweep, manifest, mine, 1), mine.sum(), 1)
+            check_plan(planned(plan, mine, 1), mine.sum(), 1)
 
         saved = [
             states.Saved(
@@ -208,11 +206,11 @@ def test_plans_for_accelerators(seeds, tmp_path):
                 j.batch.seeds.tolist(),
                 n + 1,
                 (),
-                states.shapes_of(j.runner),
+                dividing.shapes_of(j.runner),
             )
-            for n, j in enumerate(planned(sweep, manifest, everything, 5))
+            for n, j in enumerate(planned(plan, everything, 5))
         ]
-        jobs = planned(sweep, manifest, everything, devices, saved)
+        jobs = planned(plan, everything, devices, saved)
         check_plan(jobs, everything.sum(), devices)
         assert all(job.cohort.saved for job in jobs)
 

@@ -3,11 +3,9 @@
 import dataclasses
 import functools
 import gc
-import json
 import pydoc
 import re
 import shutil
-import sys
 import time
 import types
 from pathlib import Path
@@ -106,32 +104,9 @@ def test_other_bytecode_for_the_same_program_resumes(tmp_path, monkeypatch):
     np.testing.assert_array_equal(sweep(tmp_path), before)
 
 
-@pytest.mark.parametrize("error", [0, 1])
-def test_runs_from_the_version_that_miscompiled_loops_are_replayed(error, tmp_path, monkeypatch):
-    def advance(*given, original=Runner.advance):
-        segment = original(*given)
-        return segment._replace(values=segment.values + error)
-
-    with monkeypatch.context() as old:
-        old.setattr(Runner, "advance", advance)
-        old.setattr("powers_jax.store.manifest.VERSION", "0.2.0")
-        before = sweep(tmp_path)
-    if error:
-        with pytest.raises(pj.InputError, match=r"do not come out again.*0\.2\.0"):
-            sweep(tmp_path)
-        with pytest.warns(match="kept, as you asked"):
-            sweep(tmp_path, same_code=True)
-    np.testing.assert_array_equal(sweep(tmp_path), before)
-    forbid_work(monkeypatch)
-    sweep(tmp_path)
-
-
 def test_where_sameness_cannot_be_shown_there_is_a_way_on(tmp_path, monkeypatch):
-    before, manifest = sweep(tmp_path), json.loads((tmp_path / "store.json").read_text())
-    manifest["versions"]["jax"] = "0.1"
-    (tmp_path / "store.json").write_text(json.dumps(manifest))
-    helper.step = lambda r: r * 2 / 2
-    with pytest.raises(pj.InputError, match=r"cannot be shown to be unchanged .* jax 0\.1"):
+    before, helper.step = sweep(tmp_path), lambda r: r * 2 / 2
+    with pytest.raises(pj.InputError, match="has changed"):
         sweep(tmp_path)
     forbid_work(monkeypatch)
     np.testing.assert_array_equal(sweep(tmp_path, same_code=True), before)
@@ -163,10 +138,10 @@ def test_a_first_release_store_with_own_code(tmp_path, powers):
         ("run", tmp_path / "own.toml", "--out"),
     )
     shutil.copytree(tmp_path / "out", tmp_path / "copy")
-    # The first release hashed bytecode, which only the Python that it ran on gives again.
-    way_on = ["--same-code"] * (sys.version_info[:2] != (3, 11))
-    result = powers(*words, tmp_path / "out", "--seeds", 3, *way_on)
-    assert result.exit_code == 0 and (way_on or "came out again" in result.stderr), result.stderr
+    with pytest.warns(pj.Notice, match="4 runs of your own code have never been checked"):
+        pj.load_results(tmp_path / "out")
+    result = powers(*words, tmp_path / "out", "--seeds", 3)
+    assert result.exit_code == 0 and "came out again" in result.stderr, result.stderr
     np.testing.assert_array_equal(pj.load_results(tmp_path / "out").final()[:, :2], stored)
     (tmp_path / "own_helpers.py").write_text("def step(rewards):\n    return 5 * rewards\n")
     for folder in ("out", "copy"):

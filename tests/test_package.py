@@ -29,6 +29,16 @@ def test_imports_point_down():
                 ), path
 
 
+def test_the_store_only_stores():
+    script = """if True:
+        import importlib, pkgutil, sys, powers_jax.store as store
+        for module in pkgutil.iter_modules(store.__path__, "powers_jax.store."):
+            importlib.import_module(module.name)
+        print(*(name.split(".")[1] for name in sys.modules if name.startswith("powers_jax.")))"""
+    loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert "store" in loaded and not loaded & {"batching", "compiler", "sweeps"}
+
+
 def test_importing_loads_nothing_heavy_and_changes_no_setting():
     script = """if True:
         import os, sys, powers_jax.cli

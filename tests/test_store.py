@@ -297,7 +297,9 @@ def test_state_is_not_churned_on_drive(tmp_path, monkeypatch):
     monkeypatch.setattr("powers_jax.batching.runner._CALL_SECONDS", 0)
     monkeypatch.setattr("powers_jax.sweeps.writer._LONGEST_WAIT", 0)
     saved = []
-    monkeypatch.setattr("powers_jax.store.states.save", lambda folder, *_: saved.append(folder))
+    monkeypatch.setattr(
+        "powers_jax.store.states.save", lambda one, *_: saved.append(one.path.parent)
+    )
     for place in ("disk", "MyDrive"):
         sweep(tmp_path / place / "out")
     assert set(saved) == {tmp_path / "disk" / "out" / "unfinished"}

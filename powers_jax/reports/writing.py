@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from powers_jax import files
-from powers_jax.errors import InputError
+from powers_jax.errors import InputError, notice
 from powers_jax.reports import rankings, sensitivity, style
 from powers_jax.reports.curves import MOST_PANELS, Options, regret_figure
 from powers_jax.reports.names import shown
 from powers_jax.reports.page import Page
 from powers_jax.reports.selection import View
 from powers_jax.reports.tables import Table
-from powers_jax.store.results import Results, load_results
+from powers_jax.store.caveats import caveats
+from powers_jax.store.results import Results
+from powers_jax.sweeps.results import opened
 
 _MOST_ANSWERS, _MOST_LISTED, _MOST_GRIDS = 6, 2000, 8
 
@@ -26,6 +28,7 @@ def _warnings(view: View) -> Iterator[str]:
     asked = sum(setting.get("runs", len(results.seeds)) for setting in results.metadata["settings"])
     if results.done.sum() < asked:
         yield f"Only {results.done.sum():,} of {asked:,} runs have been done."
+    yield from (f"{caveat}." for caveat in caveats(results.metadata))
     if len(failed := np.argwhere(results.failed)):
         named = "; ".join(f"setting {row}, seed {results.seeds[seed]}" for row, seed in failed[:10])
         yield f"{len(failed):,} runs failed, so their settings have no mean: {named}."
@@ -145,7 +148,9 @@ def report(results: Any, out: files.PathLike | None = None, *, maths: bool = Fal
         >>> results = pj.run(pj.Experiment(pj.river_swim(), pj.Random(), episodes=50, seeds=3))
         >>> page = pj.report(results, "results/first")
     """
-    results = results if isinstance(results, Results) else load_results(results)
+    results = results if isinstance(results, Results) else opened(results)
+    for caveat in caveats(results.metadata):
+        notice(caveat)
     if (home := out or results.folder) is None:
         raise InputError("these results have no one folder, so give `out` (--out)")
     view, folder, metadata = View(results), Path(home) / "report", results.metadata

@@ -1,5 +1,6 @@
 """Several folders of results, seen as one store."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from powers_jax.store.chunks import Chunk, FolderStore, Store
 from powers_jax.store.digests import digest
+from powers_jax.store.faults import Note
 from powers_jax.store.manifest import PARTS, Manifest, parts_of, ranges_of, seeds_in
 
 
@@ -18,9 +20,18 @@ class CombinedStore(Store):
     def names(self) -> list[str]:
         return [f"{n}/{name}" for n, store in enumerate(self._stores) for name in store.names()]
 
-    def chunk(self, name: str) -> Chunk | None:
-        number, _, own = name.partition("/")
-        return self._stores[int(number)].chunk(own)
+    def chunks(self, names: list[str] | None = None) -> Iterator[tuple[str, Chunk]]:
+        for number, store in enumerate(self._stores):
+            given = self.names() if names is None else names
+            own = [name.partition("/")[2] for name in given if name.startswith(f"{number}/")]
+            yield from ((f"{number}/{name}", chunk) for name, chunk in store.chunks(own))
+
+    def notes(self, kind: str) -> list[Note]:
+        return [
+            note | {"chunks": [f"{number}/{name}" for name in note.get("chunks", ())]}
+            for number, store in enumerate(self._stores)
+            for note in store.notes(kind)
+        ]
 
 
 def combined(manifests: list[Manifest], folders: list[Path]) -> Manifest:

@@ -3,22 +3,16 @@
 import dataclasses
 import re
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from powers_jax.compiler.fingerprints import OPAQUE
-from powers_jax.errors import InputError, notice
+from powers_jax.errors import InputError
 from powers_jax.experiments.experiment import Options, Sweep
-from powers_jax.experiments.recipes import rows_by_recipe
-from powers_jax.store.chunks import Index, Store
+from powers_jax.store.chunks import Store
 from powers_jax.store.digests import digest
-from powers_jax.store.manifest import Manifest, manifest_of, parts_of
-from powers_jax.store.replay import agree, replay
+from powers_jax.store.manifest import Manifest, parts_of
 
 _Setting = dict[str, Any]
-_WAY_ON = (
+WAY_ON = (
     "Choose another folder. If you know that the results are the same, give --same-code "
     "(same_code=True) to keep the stored runs and go on."
 )
@@ -76,12 +70,21 @@ def _look(manifest: Manifest, setting: _Setting) -> str:
     return digest(parts, how, manifest["options"])
 
 
+def upgraded(old: Manifest, new: Manifest) -> bool:
+    """Whether the same code may have been traced differently."""
+    tracers = ("powers-jax", "jax", "optax")
+    return any(old["versions"].get(name) != new["versions"][name] for name in tracers)
+
+
+def _source(setting: _Setting) -> str:
+    """A key from the bytecode of a user's classes. It misses helpers in other modules."""
+    return str(setting.get("source_key", setting["key"]))
+
+
 def _only_code_may_differ(old: Manifest, stored: _Setting, new: Manifest, given: _Setting) -> bool:
-    if "program" not in given:
-        return False
-    if "inputs" in stored:
-        return bool(stored["inputs"] == given["inputs"])
-    # The first release recorded no programs. Only a factored MDP's digest includes code.
+    if not upgraded(old, new):
+        return bool(stored.get("inputs") == given["inputs"])
+    # Another version may hold the same inputs in other arrays. A factored MDP's digest has code.
     before, after = parts_of(old, stored), parts_of(new, given)
     arrays = [
         [value for value in part["parameters"].values() if str(value).startswith("array[")]
@@ -92,99 +95,30 @@ def _only_code_may_differ(old: Manifest, stored: _Setting, new: Manifest, given:
     return bool(same_mdp) and arrays[:3] == arrays[3:]
 
 
+def twins(old: Manifest, new: Manifest) -> dict[int, _Setting]:
+    """For new settings with a user's code, the stored one that differs in its program alone."""
+    before, after = ({setting["key"] for setting in m["settings"]} for m in (old, new))
+    rows = [n for n, s in enumerate(new["settings"]) if "program" in s and s["key"] not in before]
+    found: dict[int, _Setting] = {}
+    for name_of in (lambda _, setting: _source(setting), _look) if rows else ():
+        taken, lost = after | {s["key"] for s in found.values()}, defaultdict(list)
+        for stored in (setting for setting in old["settings"] if setting["key"] not in taken):
+            lost[name_of(old, stored)].append(stored)
+        for row in (row for row in rows if row not in found):
+            alike = lost[name_of(new, given := new["settings"][row])]
+            if same := [s for s in alike if _only_code_may_differ(old, s, new, given)]:
+                found[row] = same[0]
+                alike.remove(same[0])
+    return found
+
+
 def _doubt(old: Manifest, stored: _Setting, new: Manifest, given: _Setting) -> str:
     """Why the stored runs of a setting with a user's code cannot be taken for its own."""
     what = f"the code behind {given['label']!r}"
-    upgrades = [
-        f"{name} {old['versions'].get(name)}"
-        for name in ("powers-jax", "jax", "optax")
-        if old["versions"].get(name) != new["versions"][name]
-    ]
-    if OPAQUE in given["program"]:
+    if "opaque" in given:
         return f"{what} calls back into Python, so it cannot be shown to be unchanged"
-    if "program" not in stored or upgrades:
-        stored_by = ", ".join(upgrades) or "an earlier release"
-        return f"{what} cannot be shown to be unchanged since it was stored with {stored_by}"
     named = [text for text in _differences(old, stored, new, given) if "its code" not in text]
     return "; ".join([f"{what}, or something that it uses, has changed", *named])
-
-
-def _replays(store: Store, sweep: Sweep, old: Manifest, new: Manifest, rows: list[int]) -> bool:
-    """Whether a batch of stored runs, from each program among these settings, comes out again."""
-    index = Index(new | {"seeds": old["seeds"]})
-    found = list(index.scan(store))
-    for group in rows_by_recipe(sweep):
-        wanted = set(group.tolist()) & set(rows)
-        runs = [
-            (index.seeds[column], row, one.chunk.values[run])
-            for one in found
-            for run, row, column in zip(one.runs, one.rows, one.columns, strict=True)
-            if row in wanted
-        ]
-        if runs:
-            # Every setting's first seed comes before any second one.
-            seeds, settings, values = map(
-                np.array, zip(*sorted(runs, key=lambda r: r[:2])[:256], strict=True)
-            )
-            again = replay(sweep, settings, seeds)[2].values
-            if not all(map(agree, again, values)):
-                return False
-    return True
-
-
-def _adopt(store: Store, sweep: Sweep, old: Manifest, new: Manifest, same_code: bool) -> list[str]:
-    """Give settings their stored keys where the code counts as the same. Returns the doubts."""
-    aliases = new["same_code"] = dict(old.get("same_code", {}))
-    for setting in new["settings"]:
-        setting["key"] = aliases.get(setting["key"], setting["key"])
-    before, after = ({setting["key"] for setting in m["settings"]} for m in (old, new))
-    lost: dict[str, list[_Setting]] = defaultdict(list)
-    for stored in old["settings"]:
-        if stored["key"] not in after:
-            lost[_look(old, stored)].append(stored)
-    doubts, unproved = [], {}
-    for row, given in enumerate(new["settings"]):
-        if "program" not in given or given["key"] in before:
-            continue
-        twins = [s for s in lost[_look(new, given)] if _only_code_may_differ(old, s, new, given)]
-        alike = [s for s in twins if s.get("source_key", s["key"]) == given["source_key"]]
-        if not twins:
-            continue
-        stored = (alike or twins)[0]
-        lost[_look(new, given)].remove(stored)
-        if same_code or (alike and "program" not in stored):
-            unproved[row] = given["key"]
-            aliases[given["key"]] = given["key"] = stored["key"]
-        else:
-            doubts.append(_doubt(old, stored, new, given))
-    if unproved and not same_code and not doubts:
-        if not _replays(store, sweep, old, new, list(unproved)):
-            for row, key in unproved.items():
-                new["settings"][row]["key"] = key
-                del aliases[key]
-            return ["your code no longer gives the numbers that are stored"]
-        notice(
-            f"{store.folder} has no record of the program behind your own code. Its source looks "
-            "unchanged and some stored runs came out again, so all of them are kept."
-        )
-    return doubts
-
-
-def _check_own_loops(
-    store: Store, sweep: Sweep, old: Manifest, new: Manifest, same_code: bool
-) -> None:
-    """Version 0.2.0 could miscompile a user's nested loops, which leaves no mark on the trace."""
-    rows = [row for row, setting in enumerate(new["settings"]) if "program" in setting]
-    at_risk = rows and old["versions"].get("powers-jax") == "0.2.0"
-    if not at_risk or _replays(store, sweep, old, new, rows):
-        return
-    news = (
-        f"{store.folder} holds runs of your own code that do not come out again. They are from "
-        "powers-jax 0.2.0, which could compute a loop inside a loop wrongly on a CPU"
-    )
-    if not same_code:
-        raise InputError(f"{news}. {_WAY_ON}")
-    notice(f"{news}. They are kept, as you asked.")
 
 
 def _check_instances(old: Manifest, new: Manifest, folder: object) -> None:
@@ -208,6 +142,13 @@ def _check_settings(old: Manifest, new: Manifest, folder: object) -> None:
     added = [setting for key, setting in after.items() if key not in before]
     lineages = {setting.get("lineage") for setting in added} - {None}
     lost = [setting for setting in lost if setting.get("lineage") not in lineages]
+    if lineages and upgraded(old, new):  # The lineage of a user's code has changed with its trace.
+        longer = {(s["label"], s.get("inputs")): s["episodes"] for s in added if "program" in s}
+        lost = [
+            s
+            for s in lost
+            if "lineage" not in s or longer.get((s["label"], s.get("inputs")), 0) <= s["episodes"]
+        ]
     if not (lost and added):
         return
     looks = {_look(new, setting) for setting in added}
@@ -238,37 +179,29 @@ def continuing(store: Store, sweep: Sweep) -> Sweep:
     return sweep._replace(options=dataclasses.replace(sweep.options, records=list(marks)))
 
 
-def join(
-    store: Store,
-    sweep: Sweep,
-    same_code: bool = False,
-    *,
-    vouched: bool = False,
-    keep_states: bool = False,
-) -> tuple[Manifest, Callable[[], None]]:
-    """The sweep's manifest, once the store is known to take it, and the act of storing that.
+def adopt(
+    old: Manifest, new: Manifest, folder: object, same_code: bool, vouched: bool
+) -> dict[int, bool]:
+    """Refuse a different experiment, and give settings their stored keys if the code is the same.
 
-    `vouched` lets it replace any other, for settings that tuning chose.
+    After an upgrade only a replay can show that. Those settings are returned, each with whether
+    its source differs. `vouched` lets `new` replace any other experiment.
     """
-    manifest, seen = manifest_of(sweep, keep_states), store.manifest()
-
-    def check() -> None:
-        if (old := store.manifest()) is None:
-            return
-        doubts = _adopt(store, sweep, old, manifest, same_code)
-        _check_instances(old, manifest, store.folder)
-        if doubts and not vouched:
-            raise InputError(f"{store.folder} holds a different experiment: {doubts[0]}. {_WAY_ON}")
-        if not vouched:
-            _check_settings(old, manifest, store.folder)
-        _check_own_loops(store, sweep, old, manifest, same_code)
-
-    def claim() -> None:
-        nonlocal seen
-        if store.manifest() != seen:  # Another process has come in between.
-            check()
-        store.set_manifest(manifest)
-        seen = store.manifest()
-
-    check()
-    return manifest, claim
+    aliases = new["same_code"] = old.get("same_code", {}) | new["same_code"]
+    for setting in new["settings"]:
+        setting["key"] = aliases.get(setting["key"], setting["key"])
+    _check_instances(old, new, folder)
+    unproved = {}
+    for row, stored in twins(old, new).items():
+        given = new["settings"][row]
+        if not same_code and upgraded(old, new) and "opaque" not in given:
+            unproved[row] = _source(stored) != _source(given)
+        if same_code or row in unproved:
+            aliases[given["key"]] = stored["key"]
+            given["key"] = stored["key"]
+        elif not vouched:
+            doubt = _doubt(old, stored, new, given)
+            raise InputError(f"{folder} holds a different experiment: {doubt}. {WAY_ON}")
+    if not vouched:
+        _check_settings(old, new, folder)
+    return unproved

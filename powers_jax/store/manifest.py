@@ -3,17 +3,15 @@
 import dataclasses
 import importlib.metadata
 import platform
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from powers_jax._version import VERSION
-from powers_jax.batching.runner import Runner
-from powers_jax.components import has_own_code, is_builtin
+from powers_jax.components import is_builtin
 from powers_jax.experiments.experiment import Sweep
-from powers_jax.experiments.recipes import recipe_of, rows_by_recipe
 from powers_jax.mdp.factored_mdp import FactoredMDP
 from powers_jax.simulation.problem import PerSeed
 from powers_jax.store.describing import describe_component, describe_mdp, mdp_digest
@@ -38,32 +36,26 @@ def seeds_in(manifest: Manifest) -> np.ndarray:
     return np.concatenate([np.arange(*span, dtype=np.int64) for span in manifest["seeds"]])
 
 
-def _may_have_own_code(sweep: Sweep, row: int) -> bool:
-    problem, learner, _ = sweep.settings[row]
-    own_parts = has_own_code(learner) or has_own_code(problem.adversary)
-    own_metrics = not all(is_builtin(metric) for _, metric in sweep.metrics)
-    return own_parts or own_metrics or isinstance(problem.example, FactoredMDP)
+class Traced(NamedTuple):
+    """Settings that share a program with a user's code in it."""
+
+    rows: list[int]
+    fingerprint: str
+    opaque: bool  # whether it calls back into Python, which hides what it does
+    hosted: Any  # what the user's code gave on the host, before the trace
+    adversary: Any
 
 
-def _programs(sweep: Sweep) -> Iterator[tuple[int, str, str]]:
+def _programs(sweep: Sweep, traced: Sequence[Traced]) -> Iterator[tuple[int, dict[str, Any]]]:
     """For each setting that runs a user's code: its row, its program and its other inputs."""
-    for rows in rows_by_recipe(sweep):
-        if not _may_have_own_code(sweep, rows[0]):
-            continue
-        runner = Runner(recipe_of(sweep, rows[0]))
-        if not runner.has_user_code:
-            continue
-        _, learner, adversary, world = runner.run
-        # What the user's code gave on the host, before the trace.
-        hosted = [world.arena.low, world.arena.high, world.task.features]
-        hosted += [world.task.survey] * has_own_code(learner)
-        traced = runner.traces.fingerprint
-        program = traced + "/" + digest(content(jax.tree.leaves(hosted), set()))
+    for rows, fingerprint, opaque, hosted, adversary in traced:
+        program = fingerprint + "/" + digest(content(jax.tree.leaves(hosted), set()))
         shared = content(jax.tree.leaves(adversary), set())
-        mdp = mdp_digest(runner.recipe.problem.example, with_code=False)
-        for row in rows.tolist():
+        mdp = mdp_digest(sweep.settings[rows[0]].problem.example, with_code=False)
+        for row in rows:
             leaves = content(jax.tree.leaves(sweep.settings[row].learner), set())
-            yield row, program, digest(mdp, shared, leaves)
+            found = {"program": program, "inputs": digest(mdp, shared, leaves)}
+            yield row, found | ({"opaque": True} if opaque else {})
 
 
 def _own_code_in(source: Any, seeds: np.ndarray) -> dict[str, Any]:
@@ -75,7 +67,7 @@ def _own_code_in(source: Any, seeds: np.ndarray) -> dict[str, Any]:
     return {"instances": {str(s): mdp_digest(source(s), False)[:12] for s in seeds.tolist()}}
 
 
-def manifest_of(sweep: Sweep, keep_states: bool = False) -> Manifest:
+def manifest_of(sweep: Sweep, traced: Sequence[Traced], keep_states: bool = False) -> Manifest:
     """Each setting points into the lists of MDPs, rewards and learners. docs/sweeps.md has more."""
     lists: dict[str, list[Any]] = {name: [] for name in PARTS.values()}
     places: dict[int, int] = {}
@@ -108,7 +100,8 @@ def manifest_of(sweep: Sweep, keep_states: bool = False) -> Manifest:
         settings.append(setting | {"key": digest(shared[how], digests)})
         if keep_states:
             settings[-1]["lineage"] = digest(whatever_k, problem.feedback, digests)
-    for row, program, rest in _programs(sweep):
+    for row, own in _programs(sweep, traced):
+        program, rest = own["program"], own["inputs"]
         setting, problem = settings[row], sweep.settings[row].problem
         how, parts = (
             (problem.episodes, problem.feedback),
@@ -118,7 +111,7 @@ def manifest_of(sweep: Sweep, keep_states: bool = False) -> Manifest:
         if isinstance(problem.mdp, PerSeed):
             kinds.append(mdp_digest(problem.mdp(1), with_code=False))
         key = digest(shared[how], kinds, program, rest)
-        setting |= {"key": key, "source_key": setting["key"], "program": program, "inputs": rest}
+        setting |= {"key": key, "source_key": setting["key"], **own}
         if keep_states:
             setting["lineage"] = digest(whatever_k, problem.feedback, kinds, program, rest)
     return {

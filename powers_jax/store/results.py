@@ -2,29 +2,28 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from powers_jax import files, limits
+from powers_jax import limits
 from powers_jax.arguments import check_index
-from powers_jax.errors import InputError, import_extra, notice, unknown
-from powers_jax.experiments.experiment import Experiment, Sweep, sweep_of
+from powers_jax.errors import InputError, import_extra, unknown
+from powers_jax.experiments.experiment import Experiment
 from powers_jax.parts.policies import Policy
 from powers_jax.simulation.metrics import BUILT_IN, RESERVED
-from powers_jax.store.chunks import FolderStore, Found, Index, Store
-from powers_jax.store.combining import CombinedStore, combined
-from powers_jax.store.csv_text import csv_bytes
+from powers_jax.store.caveats import Verdicts
+from powers_jax.store.chunks import Found, Index, Store
 from powers_jax.store.manifest import Manifest, parts_of
-from powers_jax.store.rebuilding import rebuilt
-from powers_jax.store.replay import agree, replay
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _NAMED_FAILURES = 20
+# Plays a setting's run with some seed again. The store runs nothing, so whoever opens it gives this.
+Replay = Callable[["Results", int, int, Experiment | None], Policy]
 
 
 def column_of(parameter: str, metrics: Sequence[str] = ()) -> str:
@@ -68,15 +67,16 @@ class Results:
         >>> table, regrets, policy = results.summary(), results.final(), results.policy(0, seed=2)
     """
 
-    def __init__(self, store: Store, manifest: Manifest, sweep: Sweep | None = None) -> None:
-        self._sweep = sweep
+    def __init__(self, store: Store, manifest: Manifest, replay: Replay) -> None:
+        self._replay = replay
         self._store, self._index = store, Index(manifest)
         self.seeds: np.ndarray = self._index.seeds
         self.folder: Path | None = store.folder
         self.done, self.failed = np.zeros((2, *self._index.shape), bool)
         self._final: dict[str, np.ndarray] = {}
         self._chunks: dict[int, list[str]] = defaultdict(list)
-        environments = set()
+        environments, verdicts = set(), Verdicts(store, manifest)
+        doubtful = {word: np.zeros_like(self.done) for word in ("unchecked", "differing")}
         for name, chunk, runs, rows, columns in self._index.scan(store):
             self.done[rows, columns] = True
             values = dict(
@@ -90,12 +90,16 @@ class Results:
             for row in np.unique(rows).tolist():
                 self._chunks[row].append(name)
             environments.add(str(chunk.environment))
+            said = np.array(verdicts.of(name, chunk))[chunk.setting[runs]]
+            for word, marks in doubtful.items():
+                marks[rows, columns] |= said == word
         for final in self._final.values():
             final[self.failed] = np.nan
         names = (*BUILT_IN, *manifest.get("metrics", ()))
         self.metrics: tuple[str, ...] = tuple(name for name in names if name in self._final)
         self.metadata: dict[str, Any] = manifest | {
-            "environments": [json.loads(text) for text in sorted(environments)]
+            "environments": [json.loads(text) for text in sorted(environments)],
+            "doubtful_runs": {word: int(marks.sum()) for word, marks in doubtful.items()},
         }
 
     def __len__(self) -> int:
@@ -112,7 +116,7 @@ class Results:
         """After `tune`, the results of every candidate on the tuning seeds."""
         store = self._store.tuning()
         manifest = store.manifest() if self.metadata["tuning"] else None
-        return None if manifest is None else Results(store, manifest)
+        return None if manifest is None else Results(store, manifest, self._replay)
 
     def final(self, metric: str = "regret") -> np.ndarray:
         """[settings, seeds]: the metric after the last episode; NaN if failed or not done."""
@@ -150,22 +154,7 @@ class Results:
         row = check_index("setting", setting, len(self))
         if seed not in self.seeds[self.done[row]]:
             raise InputError(f"setting {row} has no finished run with seed {seed!r}")
-        manifest, own = self.metadata, self.metadata["settings"][row]
-        if "folder" in own:  # Only its own folder knows how it was made.
-            manifest = load_results(own["folder"]).metadata
-        place = [one["key"] for one in manifest["settings"]].index(own["key"])
-        sweep, place = rebuilt(
-            manifest, place, self._sweep if experiment is None else sweep_of(experiment)
-        )
-        runner, batch, segment = replay(sweep, np.array([place]), np.array([seed]))
-        for metric in ("regret", "return"):
-            again = segment.values[0, runner.traces.metrics.index(metric)]
-            if not agree(again, self.curves(row, metric)[seed].to_numpy()):
-                raise InputError(
-                    f"the run of setting {row} with seed {seed} does not come out the same here. "
-                    "Another device, JAX version or batch size rounds differently; ask where it ran"
-                )
-        return runner.policy(segment, batch, sweep.settings[place].learner)
+        return self._replay(self, row, seed, experiment)
 
     def settings(self) -> "pd.DataFrame":
         """One row for each setting: its learner, hyperparameters and problem."""
@@ -266,45 +255,3 @@ def summary_rows(results: Results) -> tuple[list[str], list[dict[str, Any]]]:
     for row, values in zip(rows, zip(*extra.values(), strict=True), strict=True):
         row.update(zip(extra, values, strict=True))
     return [*columns, *extra], rows
-
-
-def conclude(store: Store, manifest: Manifest, sweep: Sweep | None = None) -> Results:
-    """The results, with summary.csv written and failed runs named."""
-    results = Results(store, manifest, sweep)
-    columns, rows = summary_rows(results)
-    if store.folder is not None:
-        files.write_whole(store.folder / "summary.csv", csv_bytes(columns, rows))
-    if failed := [(number, row) for number, row in enumerate(rows) if row["failed"]]:
-        named = (
-            f"setting {n} ({row['label']}), seeds {row['failed_seeds']}" for n, row in failed[:3]
-        )
-        notice(
-            f"{results.failed.sum()} runs in {len(failed)} settings turned NaN (a policy or reward "
-            "was out of range, or a projection did not converge), "
-            f"so those settings have no mean: {'; '.join(named)}"
-        )
-    return results
-
-
-def load_results(folder: Any, *more: files.PathLike) -> Results:
-    """The results stored in one folder or in several, whether or not their sweeps have finished.
-
-    Args:
-        folder: A folder, or a list of them.
-        more: Further folders. Their settings follow on, and one that is in several counts once.
-
-    Example:
-        >>> experiment = pj.Experiment(pj.river_swim(), pj.Random(), episodes=50, seeds=3)
-        >>> results = pj.load_results(pj.run(experiment, "results/first").folder)
-    """
-    given = [*(folder if isinstance(folder, list | tuple) else [folder]), *more]
-    stores, manifests = [FolderStore(one, writing=False) for one in given], []
-    for store in stores:
-        if (manifest := store.manifest()) is None:
-            raise InputError(f"{store.folder} holds no results: it has no store.json")
-        manifests.append(manifest)
-    if not stores:
-        raise InputError("the list of folders is empty")
-    if len(stores) == 1:
-        return Results(stores[0], manifests[0])
-    return Results(CombinedStore(stores), combined(manifests, [store.folder for store in stores]))

@@ -2,22 +2,19 @@
 
 import contextlib
 import io
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from powers_jax import files
-from powers_jax._version import VERSION
-from powers_jax.batching.layouts import Layout
-from powers_jax.batching.runner import Runner, Segment, on_host
 from powers_jax.errors import InputError, notice
 from powers_jax.store.digests import digest
+from powers_jax.store.faults import Note, voided
 from powers_jax.store.manifest import FORMAT
 
-_HEADER = ("format", "keys", "seeds", "episodes", "records", "shapes")
+UNFINISHED, KEPT = "unfinished", "states"
 
 
 class Saved(NamedTuple):
@@ -28,46 +25,31 @@ class Saved(NamedTuple):
     seeds: list[int]
     episodes: int
     records: tuple[int, ...]  # those passed so far
-    shapes: str
+    shapes: str  # a digest of the version, and of what the state is made of
+    form: str = ""  # of the program that computed it
+    environment: str = "{}"
 
     @property
     def runs(self) -> list[tuple[str, int]]:
         return list(zip(self.keys, self.seeds, strict=True))
 
-    def suits(self, runner: Runner) -> bool:
-        records = runner.recipe.records
-        return self.shapes == shapes_of(runner) and self.records == records[: len(self.records)]
+
+_HEADER = ("format", *Saved._fields[1:])
 
 
-def shapes_of(runner: Runner) -> str:
-    """State is only taken up by the same version, in the same form."""
-    traces = runner.traces
-    leaves = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(traces.progress)]
-    return digest(VERSION, leaves, traces.carried, traces.metrics)
+def folders(results: Path | None) -> list[Path]:
+    return [] if results is None else [results / UNFINISHED, results / KEPT]
 
 
 def path_for(folder: Path, keys: list[str], seeds: np.ndarray) -> Path:
     return folder / f"{digest(keys, seeds.tolist())}.state"
 
 
-def save(
-    folder: Path,
-    keys: list[str],
-    seeds: np.ndarray,
-    runner: Runner,
-    layout: Layout,
-    segment: Segment,
-) -> None:
-    episodes, values, state = on_host(segment)
-    records = runner.recipe.records[: values.shape[2]]
-    header = FORMAT, keys, seeds, episodes, np.array(records, int), shapes_of(runner)
-    arrays: dict[str, Any] = dict(zip(_HEADER, header, strict=True), values=values)
-    leaves = zip(state, jax.tree.leaves(runner.traces.progress), runner.traces.carried, strict=True)
-    for place, (leaf, shape, own) in enumerate(leaves):
-        # A key's words follow the lanes.
-        axis = shape.ndim if layout.lanes else 0
-        arrays[f"state_{place}"] = np.moveaxis(leaf, axis, 0)[: len(seeds)] if own else leaf
-    files.write_arrays(path_for(folder, keys, seeds), arrays)
+def save(header: Saved, values: np.ndarray, leaves: list[np.ndarray]) -> None:
+    """The runs lie on the first axis of `values`, and of each leaf that they do not share."""
+    arrays: dict[str, Any] = dict(zip(_HEADER, (FORMAT, *header[1:]), strict=True), values=values)
+    arrays["records"] = np.array(header.records, int)
+    files.write_arrays(header.path, arrays | {f"state_{n}": leaf for n, leaf in enumerate(leaves)})
 
 
 def saved_in(folder: Path) -> list[Saved]:
@@ -78,31 +60,28 @@ def headers(paths: Iterable[Path]) -> Iterator[Saved]:
     """A file that cannot be read now, or that another version wrote, is passed over."""
     for path in filter(Path.exists, paths):
         for _ in range(2):
-            with contextlib.suppress(InputError, KeyError):
-                arrays = files.read_arrays(path, _HEADER)
-                version, keys, seeds, episodes, records, shapes = (
-                    arrays[n].tolist() for n in _HEADER
-                )
-                if version == FORMAT:
-                    yield Saved(path, keys, seeds, episodes, tuple(records), shapes)
+            with contextlib.suppress(InputError, KeyError, TypeError):
+                found = {n: array.tolist() for n, array in files.read_arrays(path, _HEADER).items()}
+                if found.pop("format") == FORMAT:
+                    yield Saved(path, **found | {"records": tuple(found["records"])})
                 break
 
 
-def load(path: Path, runs: list[tuple[str, int]], runner: Runner, layout: Layout) -> Segment | None:
-    """These runs of a file, as a batch in this layout. None if the file has gone or is damaged."""
+def load(
+    path: Path, runs: list[tuple[str, int]], own: list[bool]
+) -> tuple[int, str, np.ndarray, list[np.ndarray]] | None:
+    """The episodes, form, values and leaves of these runs. None if the file is gone or damaged.
 
-    def parse(data: bytes) -> Segment:
+    `own` says which leaves differ by run.
+    """
+
+    def parse(data: bytes) -> tuple[int, str, np.ndarray, list[np.ndarray]]:
         arrays = files.arrays_in(io.BytesIO(data), path)
         stored = zip(arrays["keys"].tolist(), arrays["seeds"].tolist(), strict=True)
         place_of = {run: place for place, run in enumerate(stored)}
         places = np.array([place_of[run] for run in runs])
-        padded, state = np.pad(places, (0, layout.width - len(places)), "edge"), []
-        for place, shape in enumerate(jax.tree.leaves(runner.traces.progress)):
-            leaf, axis = arrays[f"state_{place}"], shape.ndim if layout.lanes else 0
-            state.append(
-                np.moveaxis(leaf[padded], 0, axis) if runner.traces.carried[place] else leaf
-            )
-        return Segment(int(arrays["episodes"]), arrays["values"][places], state)
+        leaves = [arrays[f"state_{n}"][places if flag else ...] for n, flag in enumerate(own)]
+        return int(arrays["episodes"]), str(arrays["form"]), arrays["values"][places], leaves
 
     try:
         return files.read_steadily(path, parse)
@@ -113,14 +92,28 @@ def load(path: Path, runs: list[tuple[str, int]], runner: Runner, layout: Layout
         return None
 
 
-def furthest(saved: list[Saved]) -> dict[tuple[str, int], Saved]:
+def furthest(saved: Iterable[Saved]) -> dict[tuple[str, int], Saved]:
     """For each run, the file in which it has come furthest."""
     return {run: one for one in sorted(saved, key=lambda one: one.episodes) for run in one.runs}
 
 
 def tidy(folder: Path, is_done: Callable[[str, int], bool]) -> None:
-    """Delete the files of which every run is done, or has come further in another."""
-    best = furthest(saved := saved_in(folder))
-    for one in saved:
-        if all(best[run] is not one or is_done(*run) for run in one.runs):
+    """Delete the files of which every run is done, or has come further in another of its kind."""
+    saved = saved_in(folder)
+    for shapes in {one.shapes for one in saved}:
+        best = furthest(alike := [one for one in saved if one.shapes == shapes])
+        for one in alike:
+            if all(best[run] is not one or is_done(*run) for run in one.runs):
+                one.path.unlink(missing_ok=True)
+
+
+def remove(folder: Path, keys: Collection[str]) -> None:
+    for one in saved_in(folder):
+        if any(key in keys for key in one.keys):
+            one.path.unlink(missing_ok=True)
+
+
+def remove_voided(folder: Path, faults: list[Note]) -> None:
+    for one in saved_in(folder):
+        if voided(faults, one.keys, one.form, one.environment).any():
             one.path.unlink(missing_ok=True)

@@ -17,7 +17,7 @@ from powers_jax.reports.names import Term
 from powers_jax.reports.selection import View
 from powers_jax.reports.statistics import Interval
 from powers_jax.reports.tables import Table
-from powers_jax.sweeps.running import run
+from powers_jax.sweeps.run import run
 from powers_jax.sweeps.tuning import tune
 
 Resources = dict[str, Any]

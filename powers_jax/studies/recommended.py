@@ -16,12 +16,12 @@ from powers_jax.reports.statistics import Interval
 from powers_jax.reports.tables import Table
 from powers_jax.store.chunks import open_store
 from powers_jax.store.describing import describe_component
-from powers_jax.store.joining import join
-from powers_jax.store.results import conclude
 from powers_jax.studies.common import Findings, Resources, contests, grouped_bars, tuned
 from powers_jax.sweeps.contests import rounds
-from powers_jax.sweeps.execution import Resources as Machines
-from powers_jax.sweeps.execution import complete
+from powers_jax.sweeps.dispatch import Resources as Machines
+from powers_jax.sweeps.dispatch import complete
+from powers_jax.sweeps.results import conclude
+from powers_jax.sweeps.resuming import join
 from powers_jax.sweeps.tuning import FIRST_TUNING_SEED
 
 _AIM = 1.25
@@ -31,16 +31,16 @@ def _choose(out: Path, resources: Resources, references: dict[str, float]) -> tu
     """Successive halving on a candidate's worst ratio to the regret of tuned POWERS."""
     sweep = sweep_of(load_experiment(PRESETS / "recommended_candidates.toml"))
     sweep = sweep._replace(seeds=FIRST_TUNING_SEED + sweep.seeds)
-    manifest, claim = join(store := open_store(out), sweep)
-    machines = Machines(**{key: value for key, value in resources.items() if key != "same_code"})
+    machines = Machines(**resources)
+    plan = join(open_store(out), sweep, machines)
     names = list(dict.fromkeys(setting.problem.example.name for setting in sweep.settings))
     wanted = np.zeros((len(names), len(sweep.settings) // len(names), len(sweep.seeds)), bool)
     alive = np.arange(wanted.shape[1])
     for seeds in rounds(len(sweep.seeds), "halving"):
         wanted[:, alive, :seeds] = True
         flat = wanted.reshape(len(sweep.settings), -1)
-        complete(sweep, manifest, store, machines, flat, claim)
-        view = View(conclude(store, manifest))
+        complete(plan, machines, flat)
+        view = View(conclude(plan))
         regret = view.final.reshape(wanted.shape)[:, alive, :seeds].mean(2)
         worst = (regret / np.array([references[name] for name in names])[:, None]).max(0)
         alive = alive[np.argsort(worst, kind="stable")][: -(-len(alive) // 3)]

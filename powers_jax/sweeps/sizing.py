@@ -9,13 +9,15 @@ import numpy as np
 from powers_jax.batching.hardware import Hardware, local_hardware
 from powers_jax.batching.runner import Batch, numbers_of
 from powers_jax.experiments.experiment import Experiment, Sweep, sweep_of
-from powers_jax.sweeps import planning
+from powers_jax.store.chunks import Store
+from powers_jax.sweeps import dividing
+from powers_jax.sweeps.planning import Plan, groups_of
 
 _PROCESS_BYTES = 5 * 10**8  # Python, JAX and the compiler, as scripts/benchmark finds them.
 _TRIAL_SECONDS, _SLICE_SECONDS = 5.0, 0.3
 
 
-def _seconds(cohorts: list[planning.Cohort], sweep: Sweep, hardware: Hardware) -> float:
+def _seconds(cohorts: list[dividing.Cohort], sweep: Sweep, hardware: Hardware) -> float:
     """The largest programs are tried. The others are taken to cost the same for their size."""
     sizes: dict[Any, float] = {}
     for one in cohorts:
@@ -43,7 +45,7 @@ def _seconds(cohorts: list[planning.Cohort], sweep: Sweep, hardware: Hardware) -
         rates[program] = (time.monotonic() - middle) / played / one.bytes
     usual = np.median(list(rates.values()))
     work = sum(size * rates.get(program, usual) for program, size in sizes.items())
-    at_once = min(planning.batches_at_once(cohorts, hardware), sum(one.batches for one in cohorts))
+    at_once = min(dividing.batches_at_once(cohorts, hardware), sum(one.batches for one in cohorts))
     return float((work + np.mean(compiling) * len(sizes)) / at_once)
 
 
@@ -60,10 +62,10 @@ def check(experiment: Experiment, *, trial: bool = False) -> dict[str, Any]:
         >>> sizes = pj.check(pj.Experiment(pj.hard_instance(), pj.Oppo(beta=1), episodes=1000))
     """
     sweep, hardware = sweep_of(experiment), local_hardware()
-    seeds, manifest = len(sweep.seeds), dict[str, Any]()
+    seeds = len(sweep.seeds)
     everything = np.broadcast_to(True, (len(sweep.settings), seeds))
-    groups = planning.groups_of(sweep, everything, hardware, None)
-    cohorts = planning.plan(groups, sweep, manifest, everything, [], hardware)
+    groups = dividing.checked(groups_of(sweep), everything, hardware, None)
+    cohorts = dividing.cohorts_of(Plan(sweep, groups, {}, Store()), everything, [], hardware)
     problems = [setting.problem for setting in sweep.settings]
     mdps = [
         {
@@ -80,7 +82,7 @@ def check(experiment: Experiment, *, trial: bool = False) -> dict[str, Any]:
         }
         for mdp in dict.fromkeys(problem.example for problem in problems)
     ]
-    batches = planning.batches_at_once(cohorts, hardware) * max(one.bytes for one in cohorts)
+    batches = dividing.batches_at_once(cohorts, hardware) * max(one.bytes for one in cohorts)
     number = np.dtype(sweep.options.precision).itemsize
     recorded = sum(
         len(g.rows) * len(g.runner.recipe.records) * len(g.runner.traces.metrics) for g in groups

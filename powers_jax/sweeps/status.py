@@ -9,10 +9,11 @@ from typing import Any
 
 from tqdm import tqdm
 
-from powers_jax.errors import InputError, JobsFailed
+from powers_jax.errors import JobsFailed
 from powers_jax.store.chunks import FolderStore
 from powers_jax.store.results import Results
 from powers_jax.sweeps.engines.slurm_queue import ENDED, WORKING, Queue
+from powers_jax.sweeps.results import opened
 
 _STALE_SECONDS = 90  # A process that has been silent for this long is taken for dead.
 
@@ -79,7 +80,5 @@ def status(folder: Path) -> str:
     trials = store.tuning()
     manifest, candidates = store.manifest(), trials.manifest()
     if candidates is not None and (manifest is None or _beats(folder / "tuning")):
-        return "\n".join(_report(Results(trials, candidates), folder / "tuning", True))
-    if manifest is None:
-        raise InputError(f"{folder} holds no results: it has no store.json")
-    return "\n".join(_report(Results(store, manifest), folder, False))
+        return "\n".join(_report(opened(folder / "tuning"), folder / "tuning", True))
+    return "\n".join(_report(opened(folder), folder, False))

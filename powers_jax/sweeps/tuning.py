@@ -20,14 +20,16 @@ from powers_jax.experiments.experiment import (
 )
 from powers_jax.simulation.metrics import BUILT_IN, DIAGNOSTICS
 from powers_jax.store.chunks import Store, open_store
-from powers_jax.store.joining import join
+from powers_jax.store.faults import FAULT
 from powers_jax.store.manifest import parts_of
-from powers_jax.store.results import Results, conclude, setting_rows
+from powers_jax.store.results import Results, setting_rows
 from powers_jax.sweeps.contests import Contest, contests_of, eliminate
 from powers_jax.sweeps.criteria import Criterion, criterion_of
+from powers_jax.sweeps.dispatch import Resources, complete, driving
 from powers_jax.sweeps.doubts import doubts_about
-from powers_jax.sweeps.execution import Resources, complete, driving
 from powers_jax.sweeps.refining import refine
+from powers_jax.sweeps.results import conclude, results_of
+from powers_jax.sweeps.resuming import join
 
 FIRST_TUNING_SEED = 2**31
 _SEEDS_PER_SEARCH = 2**20
@@ -50,6 +52,7 @@ def tune(
     batch_size: int | None = None,
     progress: bool = True,
     same_code: bool = False,
+    plain: bool = False,
 ) -> Results:
     """Find the best setting for each problem and label, and run those afresh.
 
@@ -73,7 +76,9 @@ def tune(
         >>> results = pj.tune(pj.Experiment(pj.river_swim(), learners, episodes=50), seeds=4)
     """
     sweep, store = sweep_of(experiment), open_store(out)
-    resources = Resources(scheduler, workers, memory_gb, batch_size, progress, tuning=True)
+    resources = Resources(
+        scheduler, workers, memory_gb, batch_size, progress, same_code, plain, tuning=True
+    )
     given: dict[str, Any] = {"seeds": seeds, "method": method, "across": across}
     given |= {"metric": metric, "better": better, "rounds": rounds, "search_seed": search_seed}
     if metric not in (None, sweep.tuning.metric):  # The file's direction is of the file's metric.
@@ -86,7 +91,12 @@ def tune(
         raise InputError(f"{out} holds a sweep that was not tuned; choose another folder")
 
     with driving(scheduler):
-        return _tuned(sweep._replace(tuning=tuning), store, resources, same_code)
+        while True:
+            faults = len(store.notes(FAULT))
+            results = _tuned(sweep._replace(tuning=tuning), store, resources)
+            # A choice may rest on the runs of a program that has failed its check since.
+            if len(store.notes(FAULT)) == faults:
+                return results
 
 
 def _trials(sweep: Sweep) -> Sweep:
@@ -112,12 +122,11 @@ def _search(
     criterion: Criterion,
     store: Store,
     resources: Resources,
-    same_code: bool,
 ) -> tuple[list[int], Results]:
     """Each contest's best candidate. A round of all the contests is one sweep."""
     method = refine if trials.tuning.method == "refine" else eliminate
     searches = {place: method(contest, trials.tuning) for place, contest in enumerate(contests)}
-    winners, (manifest, claim) = [0] * len(contests), join(store, trials, same_code)
+    winners, plan = [0] * len(contests), join(store, trials, resources)
     for number in itertools.count(1):
         for place, search in list(searches.items()):
             try:
@@ -127,22 +136,21 @@ def _search(
                 del searches[place]
         if not searches:
             break
-        if len(trials.settings) > len(manifest["settings"]):
+        if len(trials.settings) > len(plan.manifest["settings"]):
             check_runs(len(trials.settings), len(trials.seeds))
-            manifest, claim = join(store, trials, same_code)
+            plan = join(store, trials, resources, earlier=plan)
         wanted = np.zeros((len(trials.settings), len(trials.seeds)), bool)
         for contest in contests:
             wanted[contest.rows] = np.arange(len(trials.seeds)) < contest.seeds[:, None, None]
         # A round that is only replayed must not take later rounds' settings off the record.
-        if (wanted & ~(results := Results(store, manifest)).done).any():
-            titled = trials._replace(name=f"{trials.name}, round {number}")
-            complete(titled, manifest, store, resources, wanted, claim)
-            results = Results(store, manifest)
+        if (wanted & ~(results := results_of(plan)).done).any():
+            complete(plan, resources, wanted, f"{trials.name}, round {number}")
+            results = results_of(plan)
         losses = np.where(wanted, criterion.losses(results), np.nan)
         for contest in contests:
             contest.losses = losses[contest.rows]
-    claim()
-    return winners, conclude(store, manifest)
+    plan.claim()
+    return winners, conclude(plan)
 
 
 def _record(
@@ -172,10 +180,10 @@ def _record(
     }
 
 
-def _tuned(sweep: Sweep, store: Store, resources: Resources, same_code: bool) -> Results:
+def _tuned(sweep: Sweep, store: Store, resources: Resources) -> Results:
     trials, criterion = _trials(sweep), criterion_of(sweep.tuning.metric, sweep.tuning.better)
     contests = contests_of(trials)
-    winners, tried = _search(trials, contests, criterion, store.tuning(), resources, same_code)
+    winners, tried = _search(trials, contests, criterion, store.tuning(), resources)
     record = _record(contests, winners, tried, criterion)
     for warning in record["warnings"]:
         notice(warning)
@@ -189,11 +197,12 @@ def _tuned(sweep: Sweep, store: Store, resources: Resources, same_code: bool) ->
     rows = sorted(places, key=places.__getitem__)
     chosen = sweep._replace(settings=[trials.settings[row] for row in rows])
     # A wider grid may choose other settings. The tuning store has vouched for the experiment.
-    manifest, claim = join(store, chosen, same_code, vouched=True)
+    plan = join(store, chosen, resources, vouched=True)
+    manifest = plan.manifest
     for row, setting in zip(rows, manifest["settings"], strict=True):
         if row >= len(sweep.settings):  # The experiment alone could not make it again.
             setting["drawn"] = [float(n) for n in numbers_of(trials.settings[row].learner)]
     how = dataclasses.asdict(sweep.tuning) | criterion._asdict()
     manifest["tuning"] = how | record | {"chosen": rows}
-    complete(chosen, manifest, store, resources, claim=claim)
-    return conclude(store, manifest, chosen)
+    complete(plan, resources)
+    return conclude(plan)

@@ -6,10 +6,14 @@ from typing import Any, Protocol
 
 import jax
 
+from powers_jax.batching.checking import Unsound
 from powers_jax.batching.hardware import Hardware
-from powers_jax.batching.runner import Segment
+from powers_jax.batching.runner import Batch, Runner, Segment
 from powers_jax.store.manifest import versions
-from powers_jax.sweeps.planning import Job
+from powers_jax.sweeps.dividing import Job
+
+# How a slice ends. It is None if the batch's state was lost.
+Outcome = Segment | Unsound | None
 
 
 class Engine(Protocol):
@@ -27,13 +31,23 @@ class Engine(Protocol):
         Without `fetch` the state may stay where it was computed, and the segment's is then empty.
         """
 
-    def wait(self, futures: Collection[Any]) -> dict[Any, Segment | None]:
-        """Those that are done, soon after one is; None for one whose state was lost."""
+    def wait(self, futures: Collection[Any]) -> dict[Any, Outcome]:
+        """Those that are done, soon after one is."""
 
     def forget(self) -> None:
         """Drop the state of every batch in progress."""
 
     def close(self) -> None: ...
+
+
+def advanced(
+    runner: Runner, batch: Batch, segment: Segment | None, seconds: float, device: Any
+) -> Segment | Unsound:
+    """An error that the loop has to act on is returned, so that it knows whose it is."""
+    try:
+        return runner.advance(batch, segment, seconds, device)
+    except Unsound as error:
+        return error
 
 
 def local_environment() -> str:

@@ -23,9 +23,9 @@ from powers_jax._version import VERSION
 from powers_jax.batching.hardware import Hardware, local_hardware
 from powers_jax.batching.runner import Batch, Runner, Segment, on_host
 from powers_jax.errors import InputError, JobsFailed, import_extra, notice
-from powers_jax.sweeps.engines.base import local_environment
+from powers_jax.sweeps.dividing import Job
+from powers_jax.sweeps.engines.base import Outcome, advanced, local_environment
 from powers_jax.sweeps.engines.shipping import pack
-from powers_jax.sweeps.planning import Job
 
 _SLICE_SECONDS = 10.0
 _CONNECT_SECONDS = 10
@@ -51,13 +51,16 @@ def _runner(recipe: bytes) -> Runner:
 
 def _advance(
     recipe: bytes, name: str, work: tuple[Batch, Segment | None], seconds: float, fetch: bool
-) -> Segment | None:
+) -> Outcome:
     with _LOCK:
         runner = _runner(recipe)
     batch, segment = work
     if segment is not None and not segment.state and (segment := _held.pop(name, None)) is None:
         return None
-    segment = runner.advance(batch, segment, seconds, jax.local_devices()[0])
+    outcome = advanced(runner, batch, segment, seconds, jax.local_devices()[0])
+    if not isinstance(outcome, Segment):
+        return outcome
+    segment = outcome
     if segment.episodes < runner.recipe.problem.episodes:
         _held[name] = segment
     return on_host(segment) if fetch else segment._replace(state=[])
@@ -142,7 +145,7 @@ class DaskEngine:
     def submit(self, job: Job, segment: Segment | None, fetch: bool) -> Any:
         name, recipe = f"{self._session}-{id(job)}", job.runner.recipe
         if segment is not None and name in self._homes:
-            segment = Segment(segment.episodes, segment.values[:0], [])
+            segment = segment._replace(values=segment.values[:0], state=[])
         home = self._home(name)
         with self._connected():
             if job.runner not in self._recipes:
@@ -158,14 +161,14 @@ class DaskEngine:
         self._names[future] = name, recipe.problem.episodes
         return future
 
-    def wait(self, futures: Collection[Any]) -> dict[Any, Segment | None]:
+    def wait(self, futures: Collection[Any]) -> dict[Any, Outcome]:
         with self._connected(), contextlib.suppress(TimeoutError), self._client.as_current():
             self._distributed.wait(list(futures), 1.0, return_when="FIRST_COMPLETED")
         workers = self._workers()
         gone = [f for f in futures if f.done() or self._homes[self._names[f][0]] not in workers]
         return {future: self._outcome(future, workers) for future in gone}
 
-    def _outcome(self, future: Any, workers: Collection[str]) -> Segment | None:
+    def _outcome(self, future: Any, workers: Collection[str]) -> Outcome:
         (name, episodes), segment = self._names.pop(future), None
         with self._connected(), contextlib.suppress(self._distributed.KilledWorker):
             # A result that goes down with its worker would be waited for without end.
@@ -182,7 +185,7 @@ class DaskEngine:
                 raise JobsFailed("a batch killed several Dask workers; try a lower --memory-gb")
         else:
             self._losses.pop(name, None)
-        if segment is None or segment.episodes == episodes:
+        if not isinstance(segment, Segment) or segment.episodes == episodes:
             del self._homes[name]
         return segment
 

@@ -10,8 +10,8 @@ import jax
 
 from powers_jax.batching.hardware import Hardware
 from powers_jax.batching.runner import Segment
-from powers_jax.sweeps.engines.base import local_environment
-from powers_jax.sweeps.planning import Job
+from powers_jax.sweeps.dividing import Job
+from powers_jax.sweeps.engines.base import Outcome, advanced, local_environment
 
 _SLICE_SECONDS = 1.0
 
@@ -33,12 +33,12 @@ class LocalEngine:
         return fits
 
     def submit(self, job: Job, segment: Segment | None, fetch: bool) -> Any:
-        advance = job.runner.advance
+        runner = job.runner
         return self._pool.submit(
-            lambda: advance(job.batch, segment, _SLICE_SECONDS, self._mine.device)
+            lambda: advanced(runner, job.batch, segment, _SLICE_SECONDS, self._mine.device)
         )
 
-    def wait(self, futures: Collection[Any]) -> dict[Any, Segment | None]:
+    def wait(self, futures: Collection[Any]) -> dict[Any, Outcome]:
         done = concurrent.futures.wait(futures, 1.0, concurrent.futures.FIRST_COMPLETED).done
         return {future: future.result() for future in done}
 

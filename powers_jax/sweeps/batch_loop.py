@@ -5,11 +5,13 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from powers_jax.batching.checking import Unsound
 from powers_jax.batching.runner import Segment
+from powers_jax.sweeps.dividing import Job
 from powers_jax.sweeps.engines.base import Engine
-from powers_jax.sweeps.planning import Job
+from powers_jax.sweeps.faults import Faults
 from powers_jax.sweeps.progress import Progress
-from powers_jax.sweeps.writer import Writer
+from powers_jax.sweeps.writer import Writer, is_void
 
 # Remote state is fetched after a fifth of the time spent so far, within these bounds in seconds.
 _FETCH_SECONDS = (60.0, 900.0)
@@ -18,11 +20,17 @@ _FETCH_SECONDS = (60.0, 900.0)
 class _Slice(NamedTuple):
     job: Job
     episodes: int  # played before it
+    avoided: tuple[str, ...]  # the forms that it was told not to use
     fetched: float  # when the job's state was last in the driver's hands
 
 
-def drive(
-    jobs: Iterator[Job], engine: Engine, fits: int, writer: Writer, progress: Progress
+def compute(
+    jobs: Iterator[Job],
+    engine: Engine,
+    fits: int,
+    writer: Writer,
+    progress: Progress,
+    faults: Faults,
 ) -> bool:
     """Whether all jobs were finished. If new accelerators would idle, it saves all and stops."""
     pending: dict[Any, _Slice] = {}
@@ -33,7 +41,8 @@ def drive(
         wait = min(max(_FETCH_SECONDS[0], (now - began) / 5), _FETCH_SECONDS[1])
         fetch = regrouping or bool(job.lineages) or now - (fetched or now) >= wait
         episodes = segment.episodes if segment else 0
-        pending[engine.submit(job, segment, fetch)] = _Slice(job, episodes, fetched or now)
+        avoided = job.runner.recipe.avoid
+        pending[engine.submit(job, segment, fetch)] = _Slice(job, episodes, avoided, fetched or now)
 
     def start(job: Job, counted: int = 0) -> None:
         saved = writer.saved(job)
@@ -50,8 +59,13 @@ def drive(
         fill()
         while pending:
             for future, segment in engine.wait(pending).items():
-                job, before, fetched = pending.pop(future)
-                if segment is None:
+                job, before, avoided, fetched = pending.pop(future)
+                if segment is not None:
+                    faults.found(job.cohort.group, segment.faults)
+                if isinstance(segment, Unsound):
+                    raise segment
+                assert segment is None or segment.form not in avoided
+                if segment is None or is_void(job, segment):
                     start(job, before)
                     continue
                 finished = segment.episodes == job.runner.recipe.problem.episodes
@@ -59,6 +73,7 @@ def drive(
                 if not finished and not (regrouping and segment.state):
                     submit(job, segment, None if segment.state else fetched)
                 progress.add((segment.episodes - before) * len(job.keys), finished * len(job.keys))
+            faults.look_if_due()
             fill()
             writer.write_if_due()
             progress.beat()

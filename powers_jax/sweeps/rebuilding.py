@@ -12,7 +12,9 @@ from powers_jax.experiments import kinds
 from powers_jax.experiments.experiment import Experiment, Options, Sweep, sweep_of
 from powers_jax.experiments.grids import with_numbers
 from powers_jax.experiments.toml_file import experiment_in
-from powers_jax.store.manifest import Manifest, manifest_of, parts_of
+from powers_jax.store.joining import twins, upgraded
+from powers_jax.store.manifest import Manifest, parts_of
+from powers_jax.sweeps.planning import Plan, plan_of
 
 
 def _from_kinds(manifest: Manifest, setting: dict[str, Any]) -> Experiment:
@@ -50,14 +52,18 @@ def _with_drawn(sweep: Sweep, setting: dict[str, Any]) -> Sweep:
     return sweep._replace(settings=[*sweep.settings, *drawn])
 
 
-def rebuilt(manifest: Manifest, row: int, given: Sweep | None) -> tuple[Sweep, int]:
-    """A sweep, and the place in it of the setting that has this row's key."""
+def rebuilt(manifest: Manifest, row: int, given: Sweep | None, plain: bool) -> tuple[Plan, int]:
+    """A plan, and the place in it of this row's setting, which a replay has yet to confirm."""
     setting, aliases = manifest["settings"][row], manifest.get("same_code", {})
     for candidate in _candidates(manifest, setting, given):
         sweep = _with_drawn(candidate, setting)._replace(options=Options(**manifest["options"]))
-        keys = [aliases.get(one["key"], one["key"]) for one in manifest_of(sweep)["settings"]]
+        plan = plan_of(sweep, plain=plain)
+        keys = [aliases.get(one["key"], one["key"]) for one in plan.manifest["settings"]]
+        if upgraded(manifest, plan.manifest):
+            for place, stored in twins(manifest, plan.manifest).items():
+                keys[place] = stored["key"]
         if setting["key"] in keys:
-            return sweep, keys.index(setting["key"])
+            return plan, keys.index(setting["key"])
     if given is not None:
         raise InputError(
             f"setting {row} is not in this experiment, or its code or data has changed"

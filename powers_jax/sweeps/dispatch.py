@@ -18,18 +18,19 @@ from powers_jax.batching.layouts import batch_bytes, state_bytes
 from powers_jax.errors import Detached, InputError, hearing_interrupts, notice
 from powers_jax.experiments.experiment import Sweep
 from powers_jax.store import states
-from powers_jax.store.chunks import FolderStore, Index, Store
-from powers_jax.store.manifest import Manifest
-from powers_jax.store.results import conclude
-from powers_jax.sweeps import planning
-from powers_jax.sweeps.driver import drive
+from powers_jax.store.chunks import FolderStore, Index
+from powers_jax.sweeps import dividing
+from powers_jax.sweeps.batch_loop import compute
 from powers_jax.sweeps.engines import slurm
 from powers_jax.sweeps.engines.base import Engine
 from powers_jax.sweeps.engines.dask import DaskEngine
 from powers_jax.sweeps.engines.local import LocalEngine
 from powers_jax.sweeps.engines.shipping import pack
 from powers_jax.sweeps.engines.slurm_queue import ACCIDENTS, ENDED, Queue
+from powers_jax.sweeps.faults import Faults
+from powers_jax.sweeps.planning import Group, Plan
 from powers_jax.sweeps.progress import Progress
+from powers_jax.sweeps.results import conclude
 from powers_jax.sweeps.writer import Writer
 
 _SUBMISSIONS = 10  # In one command, after accidents such as preemption.
@@ -37,13 +38,15 @@ _SUBMISSIONS = 10  # In one command, after accidents such as preemption.
 
 @dataclasses.dataclass(frozen=True)
 class Resources:
-    """How to run. None of it changes a result, but for `batch_size` in the last bits."""
+    """How to run. None of it changes a result, but `batch_size` and `plain` may round it."""
 
     scheduler: Any = None
     workers: Count | None = None
     memory_gb: Positive | None = None
     batch_size: Count | None = None
     progress: bool = True
+    same_code: bool = False
+    plain: bool = False
     tuning: bool = False
 
     def __post_init__(self) -> None:
@@ -65,46 +68,38 @@ def _episodes(sweep: Sweep, runs: np.ndarray) -> int:
 
 
 def complete(
-    sweep: Sweep,
-    manifest: Manifest,
-    store: Store,
-    resources: Resources,
-    wanted: np.ndarray | None = None,
-    claim: Callable[[], None] = lambda: None,
+    plan: Plan, resources: Resources, wanted: np.ndarray | None = None, title: str | None = None
 ) -> None:
-    """Do the runs `wanted` [settings, seeds] that the store lacks.
+    """Do the runs `wanted` [settings, seeds] that the store lacks. `title` names the progress."""
+    index, store, faults = Index(plan.manifest), plan.store, Faults(plan)
+    plan = plan._replace(sweep=plan.sweep._replace(name=title or plan.sweep.name))
+    asked = np.ones(index.shape, bool) if wanted is None else wanted
 
-    `claim` is called once every check has passed, and before anything else is written.
-    """
-    index = Index(manifest)
-    left = ~index.done(store) & (True if wanted is None else wanted)
-    if not left.any():
-        claim()
+    def missing() -> np.ndarray:
+        """Whoever removes the runs of a failed program does them again, be they its own or not."""
+        faults.look()
+        return (asked | index.marked(faults.removed)) & ~index.done(store)
+
+    if not (left := missing()).any():
+        plan.claim()
     elif isinstance(resources.scheduler, slurm.Slurm):
-        _on_slurm(sweep, manifest, store, resources, left, claim)
+        _on_slurm(plan, resources, left, missing)
     else:
-        _on_engine(sweep, manifest, store, resources, left, claim)
-    if store.folder is not None and any((store.folder / "unfinished").glob("*.state")):
-        done, rows = (
-            index.done(store),
-            {s["key"]: row for row, s in enumerate(manifest["settings"])},
-        )
-        columns = {seed: column for column, seed in enumerate(index.seeds.tolist())}
-        states.tidy(
-            store.folder / "unfinished",
-            lambda key, seed: key in rows and seed in columns and done[rows[key], columns[seed]],
-        )
+        _on_engine(plan, resources, left, missing, faults)
+    if store.folder is not None and any((store.folder / states.UNFINISHED).glob("*.state")):
+        done = index.done(store)
+        states.tidy(store.folder / states.UNFINISHED, lambda *run: done[index.places(*run)].any())
 
 
 def _on_engine(
-    sweep: Sweep,
-    manifest: Manifest,
-    store: Store,
+    plan: Plan,
     resources: Resources,
-    missing: np.ndarray,
-    claim: Callable[[], None],
+    left: np.ndarray,
+    missing: Callable[[], np.ndarray],
+    faults: Faults,
 ) -> None:
     engine: Engine
+    sweep, store = plan.sweep, plan.store
     with contextlib.ExitStack() as stack:
         folder, width = store.folder, resources.batch_size
         if resources.scheduler is None:
@@ -114,24 +109,23 @@ def _on_engine(
             # Batches go on from saved state when workers come or go.
             folder = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         stack.callback(engine.close)
-        groups = planning.groups_of(sweep, missing, engine.hardware(), width)
-        claim()
-        while missing.any():
-            places = [] if folder is None else [folder / "unfinished", folder / "states"]
-            saved, hardware = [one for p in places for one in states.saved_in(p)], engine.hardware()
-            cohorts = planning.plan(
-                groups, sweep, manifest, missing, saved, hardware, width, resources.tuning
-            )
-            jobs, fits = (
-                planning.jobs(cohorts, sweep, manifest),
-                planning.batches_at_once(cohorts, hardware),
-            )
+        dividing.checked(plan.groups, left, engine.hardware(), width)
+        plan.claim()
+        faults.computing_in(engine.environment)
+        while left.any():
+            places, hardware = states.folders(folder), engine.hardware()
+            saved = [one for place in places for one in states.saved_in(place)]
+            cohorts = dividing.cohorts_of(plan, left, saved, hardware, width, resources.tuning)
+            jobs, fits = dividing.jobs(cohorts, plan), dividing.batches_at_once(cohorts, hardware)
             writer = Writer(store, places[0] if places else None, engine.environment)
-            sizes = _episodes(sweep, missing), resources.progress, int(missing.sum())
+            sizes = _episodes(sweep, left), resources.progress, int(left.sum())
+            known = len(faults.notes)
             with contextlib.closing(Progress(sweep.name, *sizes, store.folder)) as progress:
-                if drive(jobs, engine, fits, writer, progress):
-                    return
-            missing = missing & ~Index(manifest).done(store)
+                finished = compute(jobs, engine, fits, writer, progress, faults)
+            faults.look()
+            if finished and len(faults.notes) == known:
+                return
+            left = missing()
 
 
 def _marked(shape: tuple[int, ...], runs: np.ndarray) -> np.ndarray:
@@ -140,17 +134,15 @@ def _marked(shape: tuple[int, ...], runs: np.ndarray) -> np.ndarray:
     return wanted
 
 
-def _share(
-    sweep: Sweep, manifest: Manifest, folder: Path, resources: Resources, runs: np.ndarray
-) -> None:
-    store, index = FolderStore(folder, writing=True), Index(manifest)
-    complete(sweep, manifest, store, resources, _marked(index.shape, runs))
+def _share(plan: Plan, resources: Resources, runs: np.ndarray) -> None:
+    index = Index(plan.manifest)
+    complete(plan, resources, _marked(index.shape, runs))
     # With no driver left, the last job writes the summary.
-    if store.manifest() == manifest and index.done(store).all():
-        conclude(store, manifest)
+    if plan.store.manifest() == plan.manifest and index.done(plan.store).all():
+        conclude(plan)
 
 
-def _host_gb(groups: list[planning.Group], runs: int, resources: Resources) -> float:
+def _host_gb(groups: list[Group], runs: int, resources: Resources) -> float:
     """What a job asks for: JAX itself, a batch's inputs, and copies of its state on the way out."""
     saved = max(min(runs * state_bytes(g.runner.traces), limits.GB) for g in groups)
     least = max(batch_bytes(group.runner.traces, 1) for group in groups)
@@ -158,27 +150,23 @@ def _host_gb(groups: list[planning.Group], runs: int, resources: Resources) -> f
 
 
 def _on_slurm(
-    sweep: Sweep,
-    manifest: Manifest,
-    store: Store,
-    resources: Resources,
-    missing: np.ndarray,
-    claim: Callable[[], None],
+    plan: Plan, resources: Resources, left: np.ndarray, missing: Callable[[], np.ndarray]
 ) -> None:
-    if store.folder is None:
+    sweep, store = plan.sweep, plan.store
+    if not isinstance(store, FolderStore):
         raise InputError("SLURM jobs need `out`, a folder that all nodes can reach")
     # The nodes' memory is unknown here, so only the input is checked.
     anywhere = Hardware("cpu", 1, (resources.memory_gb or 1e6) * limits.GB)
-    groups = planning.groups_of(sweep, missing, anywhere, resources.batch_size)
+    groups = dividing.checked(plan.groups, left, anywhere, resources.batch_size)
     cluster, queue = resources.scheduler, Queue(store.folder)
-    claim()
+    plan.claim()
     on_node = dataclasses.replace(resources, scheduler=None, progress=True)
     parts = {id(part): part for setting in sweep.settings for part in setting[:2]}
-    work = functools.partial(_share, sweep, manifest, store.folder.resolve(), on_node)
+    work = functools.partial(_share, Plan(*plan[:3], store.resolved()), on_node)
     packed = pack(work, [*parts.values(), *(metric for _, metric in sweep.metrics)])
-    index, seen, left = Index(manifest), set[str](), missing.copy()
+    index, seen = Index(plan.manifest), set[str]()
     progress = Progress(
-        sweep.name, _episodes(sweep, missing), resources.progress and not cluster.detach
+        sweep.name, _episodes(sweep, left), resources.progress and not cluster.detach
     )
 
     def poll() -> None:
@@ -195,9 +183,10 @@ def _on_slurm(
                 raise Detached(news)
             notice(f"{news}; waiting for them")
             slurm.wait(queue, poll)
+            left[:] = missing()
         poll()
         for attempt in range(_SUBMISSIONS * bool(left.any())):
-            shares = planning.shares(sweep, left, cluster.jobs)
+            shares = dividing.shares(plan, left, cluster.jobs)
             sizes = [_episodes(sweep, _marked(left.shape, runs)) for runs in shares]
             memory = _host_gb(groups, max(map(len, shares)), resources)
             jobs = slurm.submit(cluster, queue, packed, shares, sizes, memory)
@@ -208,6 +197,7 @@ def _on_slurm(
                 if left.any():  # NFS may list new files up to a minute late.
                     time.sleep(1)
                     poll()
+            left[:] = missing()  # A job that found a fault has removed runs.
             if not left.any():
                 return
             troubles = set(ended.values()) - {"COMPLETED"}

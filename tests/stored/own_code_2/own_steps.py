@@ -1,0 +1,2 @@
+def step(rate, count, rewards):
+    return rate * rewards
