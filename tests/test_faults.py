@@ -98,6 +98,6 @@ def test_plain_reaches_the_runner_and_keeps_the_keys(tmp_path, powers, monkeypat
     monkeypatch.setattr(Runner, "advance", advance)
     for command in ("run", "tune"):
         assert "far enough" in powers(command, file, "--out", tmp_path / command, "--plain").stderr
-    plain = (tmp_path / "run" / "store.json").read_text()
+    plain = pj.load_results(tmp_path / "run").metadata["settings"]
     assert all(asked) and powers("run", file, "--out", tmp_path / "run").exit_code == 2
-    assert not asked[-1] and (tmp_path / "run" / "store.json").read_text() == plain
+    assert not asked[-1] and pj.load_results(tmp_path / "run").metadata["settings"] == plain

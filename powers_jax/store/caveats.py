@@ -27,7 +27,7 @@ def _looks_own(manifest: Manifest, setting: dict[str, Any]) -> bool:
 
 
 class Verdicts:
-    """Whether stored runs can be trusted. A chunk names its own version, whatever the manifest's."""
+    """Whether stored runs can be trusted. Each chunk names the version that computed it."""
 
     def __init__(self, store: Store, manifest: Manifest) -> None:
         self._manifest, self._settings = manifest, {s["key"]: s for s in manifest["settings"]}

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NAMED_FAILURES = 20
-# Plays a setting's run with some seed again. The store runs nothing, so whoever opens it gives this.
+# Plays the run of a setting and seed again. The store runs nothing, so its opener gives this.
 Replay = Callable[["Results", int, int, Experiment | None], Policy]
 
 

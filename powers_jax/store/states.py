@@ -63,7 +63,8 @@ def headers(paths: Iterable[Path]) -> Iterator[Saved]:
             with contextlib.suppress(InputError, KeyError, TypeError):
                 found = {n: array.tolist() for n, array in files.read_arrays(path, _HEADER).items()}
                 if found.pop("format") == FORMAT:
-                    yield Saved(path, **found | {"records": tuple(found["records"])})
+                    found["records"] = tuple(found["records"])
+                    yield Saved(path, **found)
                 break
 
 

@@ -88,7 +88,7 @@ def complete(
         _on_engine(plan, resources, left, missing, faults)
     if store.folder is not None and any((store.folder / states.UNFINISHED).glob("*.state")):
         done = index.done(store)
-        states.tidy(store.folder / states.UNFINISHED, lambda *run: done[index.places(*run)].any())
+        states.tidy(store.folder / states.UNFINISHED, lambda *run: any(done[index.places(*run)]))
 
 
 def _on_engine(

@@ -23,7 +23,7 @@ from powers_jax.learners.base import Learner
 from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.mdp.task import Feedback
 from powers_jax.simulation.problem import Problem
-from powers_jax.sweeps.running import run
+from powers_jax.sweeps.run import run
 from powers_jax.sweeps.tuning import FIRST_TUNING_SEED
 
 _POPULATION, _ELITE = 96, 12
