@@ -98,7 +98,7 @@ class Auto(Learner):
         if task.feedback == "bandit":
             bandit = parts.SeenLosses.zeros(task), jnp.zeros(task.shape[1], jnp.int32)
         sums = parts.Sum.zeros(task.shape), parts.Sum.zeros()
-        logits = _log_policy(task, jnp.zeros(task.shape))
+        logits = parts.masked(task.features.mask, jnp.log(parts.uniform_policy(task).table), 0)
         return AutoState(
             jnp.int32(0), posteriors, *sums, jnp.zeros(()), logits, sums[0].total, bandit
         )

@@ -6,6 +6,8 @@ is a few multiply-adds. Everything here works on NumPy arrays and under a trace.
 """
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from powers_jax import limits
-from powers_jax.arrays import IN_RANGE, STATIC, at_stage, contract, rows_at
+from powers_jax.arrays import IN_RANGE, STATIC, at_stage, rows_at
 from powers_jax.mdp.kernel import FiniteKernel
 from powers_jax.mdp.stand_in import StandIn
 
@@ -28,7 +30,8 @@ class Lists:
     """Every row has at least one successor, and they ascend. Spare places repeat the last one."""
 
     successors: Any  # [n, W]
-    used: Any  # [n, W]  false at the spare places
+    turned: Any  # [W, n]  the same, so that one column is read in one sweep
+    filled: Any  # [n]  each piece's places that are not spare
     rows: Any  # [n]  the row of each piece; a row's pieces follow each other
     starts: Any  # [S, A]  each row's first piece
     lengths: Any  # [S, A]
@@ -54,8 +57,15 @@ class Lists:
         table.reshape(-1)[places] = successors
         left = lengths[owners] - (np.arange(len(owners)) - starts[owners]) * width
         starts, lengths = (array.astype(np.int32).reshape(shape) for array in (starts, lengths))
-        used = np.arange(width) < left[:, None]
-        return cls(table, used, owners, starts, lengths, int(lengths.max())), places
+        filled = np.minimum(left, width).astype(np.int32)
+        return cls(
+            table, table.T.copy(), filled, owners, starts, lengths, int(lengths.max())
+        ), places
+
+    @property
+    def used(self) -> Any:
+        """[n, W]: false at the spare places."""
+        return self.filled[:, None] > np.arange(len(self.turned), dtype=np.int32)
 
     @property
     def even(self) -> bool:
@@ -90,19 +100,34 @@ class Lists:
             sums = sums.at[self.rows].add(pieces, **IN_RANGE)
         return sums.reshape(self.starts.shape)
 
-    def weighted(self, weights: Any, values: Any, centre: Any = None) -> Any:
-        """[S, A]: Σ weights·V(s′) for `weights` [n, W]; with `centre` [S, A], of (V − centre)²."""
-        ahead = rows_at(values, self.successors)
-        if centre is None:
-            return self.joined(contract("nw,nw->n", weights, ahead))
-        # Place by place, so that the squares are never stored.
-        terms = zip(jnp.unstack(weights, axis=1), jnp.unstack(ahead, axis=1), strict=True)
-        middle = self.spread(centre)[:, 0]
-        return self.joined(sum(weight * jnp.square(value - middle) for weight, value in terms))
+    def ahead(self, values: Array) -> list[Array]:
+        """V(s′) as W columns [n]. Looked up column by column, they need never be stored."""
+        return [rows_at(values, self.turned[place]) for place in range(len(self.turned))]
 
-    def largest(self, entries: Array) -> Array:
-        """[n, W] → [S, A]."""
-        pieces = entries.max(-1)
+    def weighted(self, weights: Any, values: Any, centre: Any = None) -> Any:
+        """[S, A]: Σ weights·V(s′) for `weights` [n, W]; with `centre` [S, A], of (V − centre)².
+
+        Without `weights`, each successor counts once.
+        """
+        if isinstance(values, np.ndarray):
+            return self.joined(np.einsum("nw,nw->n", weights, values[self.successors]))
+        ahead = self.ahead(values)
+        if weights is not None and centre is None:  # The weights are read piece by piece too.
+            ahead = [rows_at(values, self.successors[:, place]) for place in range(len(ahead))]
+        if centre is not None:
+            ahead = [jnp.square(column - self.spread(centre)[:, 0]) for column in ahead]
+        terms = (
+            jnp.where(self.filled > place, column, 0)
+            if weights is None
+            else weights[:, place] * column
+            for place, column in enumerate(ahead)
+        )
+        return self.joined(sum(terms))
+
+    def largest(self, columns: Sequence[Array]) -> Array:
+        """W columns [n] → [S, A]."""
+        # `maximum` would pass a NaN on, which makes it five times as slow.
+        pieces = functools.reduce(lambda a, b: jnp.where(a > b, a, b), columns)
         if not self.even:
             least = jnp.full(self.starts.size, -jnp.inf, pieces.dtype)
             pieces = least.at[self.rows].max(pieces, **IN_RANGE)
@@ -136,7 +161,8 @@ class Lists:
         shape = (len(entries), states * actions, width)
         if isinstance(entries, np.ndarray):
             table: Any = np.zeros(shape, entries.dtype)
-            table[:, self.rows[self.used.nonzero()[0]], columns[self.used]] = entries[:, self.used]
+            used = self.used
+            table[:, self.rows.repeat(self.filled), columns[used]] = entries[:, used]
         else:
             place = (slice(None), self.rows[:, None], jnp.where(self.used, columns, width))
             table = jnp.zeros(shape, entries.dtype).at[place].set(entries, mode="drop")

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from powers_jax.arrays import at_stage, contract, rows_at
+from powers_jax.arrays import at_stage, contract
 from powers_jax.mdp.features import ListedFeatures, MixtureFeatures, TabularFeatures, row_of
 from powers_jax.mdp.kernel import FiniteKernel, Kernel
 from powers_jax.mdp.support import successor_values
@@ -84,7 +84,7 @@ def largest_ahead(task: Task, stage: Any, values: Array) -> Array:
         return support_of(task).largest(stage, values)
     if (lists := features.lists) is None:
         return values.max()
-    return lists.largest(rows_at(values, lists.successors))
+    return lists.largest(lists.ahead(values))
 
 
 def new_counts(task: Task, share_stages: bool = False) -> Array:

@@ -34,7 +34,7 @@ def sample_on_lists(task: Task, counts: OnLists, prior_weight: Any, key: Array) 
     places = rows[..., None] * counts.width + lists.columns(counts.width).astype(jnp.uint32)
 
     def normalised(logs: Array) -> Array:
-        drawn = jnp.exp(logs - lists.spread(lists.largest(logs)))
+        drawn = jnp.exp(logs - lists.spread(lists.largest(jnp.unstack(logs, axis=1))))
         return drawn / lists.spread(lists.joined(drawn.sum(-1)))
 
     logs = _log_gammas(jnp.broadcast_to(weights, places.shape), lists.used[None], places, key)

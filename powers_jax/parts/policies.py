@@ -77,6 +77,8 @@ def proportional_to(task: Task, weights: Array) -> TablePolicy:
 
 def uniform_policy(task: Task) -> TablePolicy:
     """Every available action equally often."""
+    if task.features.mask is None:  # XLA would add up a table of ones as it compiles, slowly.
+        return TablePolicy(jnp.ones(task.shape) / task.shape[2])
     return proportional_to(task, jnp.ones(task.shape))
 
 

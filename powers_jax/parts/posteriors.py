@@ -46,7 +46,7 @@ class MeanKernel(NamedTuple):
     def expect(self, stage: Any, values: Array, centre: Array | None = None) -> Array:
         """[S, A]: PV; or with `centre` [S, A], P(V − centre)²."""
         if (lists := self.features.lists) is not None:
-            prior = lists.weighted(lists.used.astype(float), values, centre)
+            prior = lists.weighted(None, values, centre)
             prior /= lists.lengths.astype(float)
         else:
             prior = mean = values.mean()

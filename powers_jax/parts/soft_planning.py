@@ -18,7 +18,7 @@ def soft(mask: Any, temperature: Array, log_weights: Array | None = None) -> Col
     def collapse(stage: Array, q: Array) -> Array:
         allowed = at_stage(mask, stage)
         if log_weights is None:
-            base = -jnp.log(masked(allowed, jnp.ones(q.shape), 0).sum(-1))
+            base = -jnp.log(float(q.shape[-1]) if mask is None else allowed.sum(-1, dtype=q.dtype))
         else:
             q, base = q + temperature * at_stage(log_weights, stage), jnp.zeros(())
         q = masked(allowed, q, -jnp.inf)
