@@ -163,17 +163,19 @@ def _resources(
 
 
 def _show(results: "pj.Results") -> None:
-    from powers_jax.reports.rankings import ranking
+    from powers_jax.reports.rankings import negative_regret, ranking
     from powers_jax.reports.selection import View
 
     view = View(results)
-    rows = list(range(len(results)))
+    rows = sorted(row for problem in view.problems for row in problem)
     if len(rows) > _MOST_ROWS:
         rows = [row for problem in view.problems for row in view.leaders(problem)][:_MOST_ROWS]
         click.echo(f"{len(rows)} of {len(results):,} settings, each the best of its learner:")
     if len(view.problems) == 1:
         click.echo(view.problem_name(0))
     click.echo(ranking(view, rows, brief=True).text())
+    if negative := negative_regret(view, rows):
+        click.echo(negative)
     click.echo(f"Intervals are 95% over seeds. All settings are in {results.folder}/summary.csv")
 
 
@@ -279,9 +281,10 @@ def check(experiment: str, as_json: bool, no_trial: bool) -> None:
 @click.argument("folders", metavar="DIR...", type=_FOLDER, nargs=-1, required=True)
 @click.option("--out", type=_FOLDER, metavar="DIR", help="Where to write [the same folder].")
 @click.option("--maths", is_flag=True, help="Set $...$ in labels as mathematics.")
-def report(folders: tuple[Path, ...], out: Path | None, maths: bool) -> None:
+@_metric_options
+def report(folders: tuple[Path, ...], out: Path | None, **options: Any) -> None:
     """Write tables, figures and report.html from the results in one folder or several."""
-    click.echo(pj.report(list(folders), out, maths=maths))
+    click.echo(pj.report(list(folders), out, **options))
 
 
 @main.command()

@@ -86,6 +86,19 @@ def _each(what: str, value: Any, kinds: Any) -> list[Any]:
     raise InputError(f"{what} should be one such object or a list of them, not {value!r:.60}{hint}")
 
 
+def _named(what: str, value: Any, kinds: Any) -> list[tuple[Any, str | None]]:
+    """As `_each`, with the name that a dict gives each, if any."""
+    if isinstance(value, Mapping) and value:
+        return [(one, str(name)) for name in value for one in _each(what, value[name], kinds)]
+    if isinstance(value, list | tuple) and value:
+        return [pair for item in value for pair in _named(what, item, kinds)]
+    return [(one, None) for one in _each(what, value, kinds)]
+
+
+def _given(**names: str | None) -> dict[str, str]:
+    return {part: name for part, name in names.items() if name}
+
+
 def _whole_numbers(name: str, value: Any, declared: Callable[..., Any]) -> list[int]:
     listed = value if isinstance(value, list | tuple | range | np.ndarray) else [value]
     if not 0 < len(listed) <= limits.RUNS:
@@ -129,12 +142,13 @@ class Experiment:
     """Every learner on every combination of MDP, adversary and K, for every seed.
 
     Args:
-        mdp: An MDP, a `PerSeed`, a function from K to either, or a list of these.
+        mdp: An MDP, a `PerSeed`, a function from K to either, or a list of these. A dict gives
+            them names for tables and figures.
         learners: A learner, a list of them, or a dict from labels to either. `tune` picks the
             best setting of each label; by default the label is the learner's kind.
         episodes: K, or a list of values.
         seeds: A number n for the seeds 0 to n − 1, or a list of seeds.
-        adversary: One or a list. By default the MDP's own rewards are played.
+        adversary: One, a list, or a dict from names. By default the MDP's own rewards are played.
         records: At how many episodes the metrics are recorded, or a list of those episodes.
         record_spacing: "linear" or "log".
         precision: "float32" or "float64".
@@ -157,7 +171,7 @@ class Experiment:
         *,
         episodes: int | Sequence[int],
         seeds: int | Sequence[int] = 20,
-        adversary: Adversary | Sequence[Adversary] | None = None,
+        adversary: Adversary | Sequence[Any] | Mapping[str, Any] | None = None,
         records: int | list[int] = 50,
         record_spacing: Literal["linear", "log"] = "linear",
         precision: Precision = "float32",
@@ -173,20 +187,21 @@ class Experiment:
         self._file: str | None = None
         self._source: str | None = None
         self._inputs: dict[str, str] = {}
-        groups = learners if isinstance(learners, Mapping) and learners else {None: learners}
         labelled = [
-            (learner, label_of(learner) if label is None else str(label))
-            for label, group in groups.items()
-            for learner in _each("learners", group, Learner)
+            (learner, label_of(learner) if label is None else label)
+            for learner, label in _named("learners", learners, Learner)
         ]
-        sources, counts = _each("mdp", mdp, (MDP, Callable)), episode_counts(episodes)
-        adversaries = _each("adversary", Fixed() if adversary is None else adversary, Adversary)
+        sources, counts = _named("mdp", mdp, (MDP, Callable)), episode_counts(episodes)
+        adversaries = _named("adversary", Fixed() if adversary is None else adversary, Adversary)
         feedbacks = _each("feedback", check_value(Experiment.__init__, "feedback", feedback), str)
         axes = (sources, adversaries, feedbacks, counts, labelled)
         check_runs(math.prod(map(len, axes)), len(self.seeds))
-        made = [{count: _made(source, count) for count in counts} for source in sources]
+        made = [({k: _made(source, k) for k in counts}, name) for source, name in sources]
         combined = itertools.product(made, adversaries, feedbacks, counts)
-        problems = [Problem(mdps[k], rival, k, seen) for mdps, rival, seen, k in combined]
+        problems = [
+            Problem(mdps[k], rival, k, seen, _given(mdp=name, rewards=rival_name))
+            for (mdps, name), (rival, rival_name), seen, k in combined
+        ]
         self._settings = [Setting(problem, *entry) for problem in problems for entry in labelled]
 
     def __len__(self) -> int:

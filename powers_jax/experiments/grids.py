@@ -1,5 +1,6 @@
 """Grids and random search over the arguments of any learner, adversary or MDP."""
 
+import copy
 import dataclasses
 import itertools
 import math
@@ -12,11 +13,18 @@ import numpy as np
 
 from powers_jax import limits
 from powers_jax.arguments import Count, Positive, Seed, check_value, checked
-from powers_jax.components import Component, fields_of
-from powers_jax.errors import InputError
+from powers_jax.components import Component, fields_of, is_builtin
+from powers_jax.errors import InputError, notice
 from powers_jax.helptext import Documented, readable
+from powers_jax.mdp.base import MDP
 
 _T = TypeVar("_T")
+_UNNAMED = (
+    "tabular",
+    "kernel_mixture",
+    "mixture",
+    "factored",
+)  # The names that MDPs have by default.
 
 
 def rounded(values: np.ndarray) -> list[float]:
@@ -114,6 +122,20 @@ def _draws(
     return [dict(zip(ranges, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
+def _is_plain(value: Any) -> bool:
+    return value is None or isinstance(value, str | int | float | np.number | np.bool_)
+
+
+def _once_each(axis: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    first: dict[Any, dict[str, Any]] = {}
+    for place, point in enumerate(axis):
+        values = tuple(point.values())
+        first.setdefault(values if all(map(_is_plain, values)) else place, point)
+    if len(first) < len(axis):
+        notice(f"the grid has a value of {', '.join(axis[0])} more than once, and runs it once")
+    return list(first.values())
+
+
 def axes_of(target: Callable[..., Any], arguments: Mapping[str, Any]) -> list[list[dict[str, Any]]]:
     """The factors of the grid: each is a list of partial sets of arguments."""
     given = dict(arguments)
@@ -133,24 +155,44 @@ def axes_of(target: Callable[..., Any], arguments: Mapping[str, Any]) -> list[li
             check_settings(len(values))
             axes.append([{name: one} for one in values])
     check_settings(math.prod(map(len, axes)))
-    return axes
+    # Draws that round alike are no mistake, and their number is the search's budget.
+    return [axis if axis[0].keys() == ranges.keys() else _once_each(axis) for axis in axes]
 
 
 def points_of(axes: list[list[dict[str, Any]]]) -> list[dict[str, Any]]:
     return [{k: v for part in parts for k, v in part.items()} for parts in itertools.product(*axes)]
 
 
+def _with_columns(
+    target: Callable[..., Any], made: Any, point: dict[str, Any], varied: list[str]
+) -> Any:
+    """An MDP keeps the arguments that tell it from the rest of its grid, for tables."""
+    if not isinstance(made, MDP):
+        return made
+    known = (*made.parameters, "name", "path") if is_builtin(target) else ()
+    own = {key: np.asarray(point[key]).item() for key in varied if key not in known}
+    made = copy.copy(made)  # The function may hand out an MDP that is in use elsewhere.
+    made.parameters = {**own, **made.parameters, **own}
+    name = getattr(target, "__name__", "")
+    if made.name in _UNNAMED and name.isidentifier() and not is_builtin(target):
+        made.name = name.replace("_", " ").strip()
+    return made
+
+
 def grid(target: Callable[..., _T], /, **arguments: Any) -> list[_T]:
     """`target(**arguments)` for each combination of the arguments that are lists.
 
     The last list varies fastest. Arguments given as `LogUniform` are drawn together, `samples`
-    times, from `sample_seed` (0 by default).
+    times, from `sample_seed` (0 by default). A value that is listed twice counts once.
 
     Args:
-        target: A learner, an adversary or a family of MDPs.
+        target: A learner, an adversary or a function that makes an MDP.
         arguments: Its arguments, each a value, a list of values or a `LogUniform`.
 
     Example:
         >>> learners = pj.grid(pj.Oppo, beta=[0.3, 1, 3], learning_rate=[0.1, 1])
     """
-    return [target(**point) for point in points_of(axes_of(target, arguments))]
+    points = points_of(axes_of(target, arguments))
+    plain = [key for key in points[0] if all(_is_plain(point[key]) for point in points)]
+    varied = [key for key in plain if len({point[key] for point in points}) > 1]
+    return [_with_columns(target, target(**point), point, varied) for point in points]

@@ -175,7 +175,8 @@ class _Reader:
         accepted = parameters_of(target)
         given = _lower_keys(table, accepted)
         del given["kind"]
-        label = given.pop("label", None) if known is not kinds.ADVERSARIES else None
+        free = "label" not in accepted
+        label = given.pop("label", None) if known is not kinds.ADVERSARIES or free else None
         per_seed = given.pop("per_seed", False) if known is kinds.MDPS else False
         if not isinstance(per_seed, bool) or not isinstance(label, str | None):
             raise InputError("per_seed should be true or false, and label a text")
@@ -270,7 +271,14 @@ def experiment_in(text: str, path: Path, overrides: dict[str, Any]) -> Experimen
 
     experiment = Experiment(
         learners=_labelled(learners),
-        adversary=[_build(b, Adversary, point) for b in rewards for point in points_of(b.axes)],
+        adversary=[
+            {
+                block.label or "": [
+                    _build(block, Adversary, point) for point in points_of(block.axes)
+                ]
+            }
+            for block in rewards
+        ],
         mdp=[_mdp(block, point) for block in mdps for point in points_of(block.axes)],
         metrics=reader.metrics(top.get("metrics")),
         **plain,

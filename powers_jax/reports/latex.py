@@ -1,14 +1,26 @@
-"""Tables for pdflatex. They need no package, and fit the 345 points of an article's line."""
+"""Tables for pdflatex, at their natural width. They need no package, but use booktabs if loaded."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from powers_jax.reports.names import SYMBOLS
 
-_LINE, _GAP, _PAGE_LINES = 340.0, 6.0, 48
+# In points, with a little to spare: an article's line, and one of two columns of 3.25 inches.
+LINE, COLUMN = 340.0, 232.0
+_GAP, _PAGE_LINES = 8.0, 48
 _TEXT_WIDTHS = (200.0, 130.0, 100.0, 75.0, 58.0, 45.0)
+_START = r"""{\fontsize{8}{10}\selectfont\setlength{\tabcolsep}{4pt}
+\providecommand{\toprule}{\hline\noalign{\vskip2pt}}
+\providecommand{\midrule}{\noalign{\vskip1pt}\hline\noalign{\vskip2pt}}
+\providecommand{\bottomrule}{\noalign{\vskip1pt}\hline}"""
+# Only what is wider than the line shrinks, and only if the document has graphicx.
+_PLACED = (
+    r"\noindent\ifdim\wd0>\linewidth\ifdefined\resizebox\resizebox{\linewidth}{!}{\usebox0}"
+    r"\else\usebox0\fi\else\usebox0\fi\par"
+)
 _ESCAPES = {sign: "\\" + sign for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -84,7 +96,7 @@ def _points(text: str) -> float:
     return sum(map(one, _letters(text)))
 
 
-def escaped(text: str, room: float = _LINE, maths: bool = False) -> str:
+def escaped(text: str, room: float = LINE, maths: bool = False) -> str:
     """`room` is the column's width: a longer word may break anywhere."""
     parts = re.split(r"(\$[^$]+\$)", text) if maths else [text]
     for place in range(0, len(parts), 2):
@@ -95,76 +107,109 @@ def escaped(text: str, room: float = _LINE, maths: bool = False) -> str:
     return "".join(parts)
 
 
-def _widths(grid: list[list[str]], numeric: list[bool], bold: set[int], text: float) -> list[float]:
-    """Numbers stay on one line. Text wraps at `text` points, but not within ordinary words."""
-    widths = []
-    for column, (heading, *cells) in enumerate(zip(*grid, strict=True)):
-        body = max(map(_points, cells), default=0) * (1.16 if column in bold else 1)
-        words = " ".join([heading, *cells]).split()
+class Cells(NamedTuple):
+    """A table's text."""
+
+    grid: list[list[str]]  # the header, and then each row
+    numeric: list[bool]  # of each column
+    bold: set[tuple[int, int]]  # (row, column) in the grid
+    groups: dict[int, str]  # the heading that stands above a row of the grid
+
+    def transposed(self) -> "Cells":
+        grid = [list(column) for column in zip(*self.grid, strict=True)]
+        numeric = [False] + [True] * (len(self.grid) - 1)
+        return Cells(grid, numeric, {(column, row) for row, column in self.bold}, {})
+
+
+class _Column(NamedTuple):
+    place: int
+    width: float
+    wraps: bool
+
+
+def _columns(cells: Cells, most: float) -> list[_Column]:
+    """Numbers stay on one line. Text wraps at `most` points, but not within ordinary words."""
+    columns, bold = [], {column for _, column in cells.bold}
+    for place, (heading, *body) in enumerate(zip(*cells.grid, strict=True)):
+        widest = max(map(_points, body), default=0) * (1.16 if place in bold else 1)
+        natural, words = max(widest, _points(heading)), " ".join([heading, *body]).split()
         word = min(max(map(_points, words), default=0), 2 * _TEXT_WIDTHS[-1])
-        widths.append(math.ceil(max(body if numeric[column] else min(body, text), word, 12)))
-    return list(map(float, widths))
+        least = max(widest, word) if cells.numeric[place] else word
+        width = max(least, min(natural, most / 2 if cells.numeric[place] else most))
+        columns.append(_Column(place, math.ceil(width), width < natural))
+    return columns
 
 
-def _column_groups(widths: list[float], keys: int) -> Iterator[list[int]]:
-    """The first `keys` columns are repeated in each part of a table too wide for the line."""
-    group = list(range(keys))
-    for column in range(keys, len(widths)):
-        if len(group) > keys and sum(widths[c] + _GAP for c in (*group, column)) > _LINE:
-            yield group
-            group = list(range(keys))
-        group.append(column)
-    yield group
+def _width(columns: list[_Column]) -> float:
+    return sum(column.width + _GAP for column in columns) - _GAP
 
 
-def _tabular(rows: list[list[str]], widths: list[float], numeric: list[bool]) -> str:
-    def row(cells: list[str]) -> str:
-        aligned = (
-            rf"\ragged{'left' if right else 'right'} {c}"
-            for c, right in zip(cells, numeric, strict=True)
-        )
-        return " & ".join(aligned) + r" \tabularnewline"
-
-    columns = "".join(f"p{{{width:.0f}pt}}" for width in widths)
-    lines = [rf"\sbox0{{\begin{{tabular}}{{{columns}}}", r"\hline", row(rows[0]), r"\hline"]
-    lines += [*map(row, rows[1:]), r"\hline", r"\end{tabular}}"]
-    # In a narrower column it shrinks, if the document has graphicx.
-    shrunk = r"\ifdefined\resizebox\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi"
-    return "\n".join([*lines, rf"\noindent\ifdim\wd0>\linewidth{shrunk}\else\usebox0\fi\par"])
+def fits(cells: Cells, line: float) -> bool:
+    return _width(_columns(cells, _TEXT_WIDTHS[-1])) <= line
 
 
-def tabular(
-    grid: list[list[str]], numeric: list[bool], bold: set[tuple[int, int]], maths: bool
-) -> str:
-    """`grid` starts with the header. A table too wide or too long is set in several parts."""
-    keys = min(3, len(numeric), next((c for c, number in enumerate(numeric) if number and c), 1))
-    tries = [_widths(grid, numeric, {column for _, column in bold}, text) for text in _TEXT_WIDTHS]
-    while keys > 1 and sum(tries[-1][:keys]) > _LINE / 2:
+def _parts(cells: Cells, line: float) -> list[list[_Column]]:
+    """The fewest that fit, with the least wrapping. Each repeats the first columns of text."""
+    tries = [_columns(cells, most) for most in _TEXT_WIDTHS]
+    keys = min(3, next((c for c, number in enumerate(cells.numeric) if number and c), 1))
+    while keys > 1 and _width(tries[-1][:keys]) > line / 2:
         keys -= 1
-    widths, parts = min(tries, key=lambda one: len(list(_column_groups(one, keys)))), []
-    for group in _column_groups(widths, keys):
-        block: list[list[str]] = []
-        used = 0.0
-        for number, cells in enumerate(grid):
-            texts = [escaped(cells[c], widths[c], maths) for c in group]
-            texts = [
-                re.sub(r"^-", "$-$", t) if numeric[c] else t
-                for c, t in zip(group, texts, strict=True)
-            ]
-            texts = [
-                rf"\textbf{{{t}}}" if (number, c) in bold else t
-                for c, t in zip(group, texts, strict=True)
-            ]
-            height = max(
-                1 + 1.3 * _points(cells[c]) // (widths[c] + 1e-6) * (not numeric[c]) for c in group
-            )
-            if len(block) > 1 and used + height > _PAGE_LINES:
-                parts.append(
-                    _tabular(block, [widths[c] for c in group], [numeric[c] for c in group])
-                )
-                block, used = block[:1], 3.0
-            block.append(texts)
-            used += height
-        parts.append(_tabular(block, [widths[c] for c in group], [numeric[c] for c in group]))
-    start = rf"{{\fontsize{{8}}{{10}}\selectfont\setlength{{\tabcolsep}}{{{_GAP / 2:.0f}pt}}"
-    return "\n".join([start, "\n\\medskip\n".join(parts), "}", ""])
+
+    def divided(columns: list[_Column]) -> list[list[_Column]]:
+        parts = [columns[:keys]]
+        for column in columns[keys:]:
+            if len(parts[-1]) > keys and _width([*parts[-1], column]) > line:
+                parts.append(columns[:keys])
+            parts[-1].append(column)
+        return parts
+
+    return min(map(divided, tries), key=lambda parts: (max(map(_width, parts)) > line, len(parts)))
+
+
+def _row(cells: Cells, number: int, columns: list[_Column], maths: bool) -> str:
+    texts = []
+    for place, width, wraps in columns:
+        text, right = escaped(cells.grid[number][place], width, maths), cells.numeric[place]
+        text = re.sub(r"^-(?=\d)", "$-$", text) if right else text
+        text = rf"\textbf{{\boldmath {text}}}" if (number, place) in cells.bold else text
+        texts.append(rf"\ragged{'left' if right else 'right'} {text}" if wraps else text)
+    return " & ".join(texts) + (r" \tabularnewline" if columns[-1].wraps else r" \\")
+
+
+def _group(name: str, columns: list[_Column], maths: bool) -> str:
+    width = max(_width(columns), 0.9 * COLUMN)
+    form = "l" if _points(name) <= 0.9 * width else f"p{{{width:.0f}pt}}"
+    text = escaped(name, 0.9 * width, maths)
+    return rf"\multicolumn{{{len(columns)}}}{{@{{}}{form}@{{}}}}{{\textit{{{text}}}}} \\"
+
+
+def _pages(cells: Cells, columns: list[_Column], maths: bool) -> Iterator[list[str]]:
+    """The lines below the header, a page at a time."""
+    lines, used, group = list[str](), 3.0, None
+    for number, row in enumerate(cells.grid[1:], 1):
+        height = max(1 + 1.3 * _points(row[c.place]) // c.width * c.wraps for c in columns)
+        group = cells.groups.get(number, group)
+        if lines and used + height > _PAGE_LINES:
+            yield lines
+            lines, used = [], 3.0
+        if group is not None and (number in cells.groups or not lines):
+            lines += [r"\noalign{\vskip4pt}"] * bool(lines) + [_group(group, columns, maths)]
+            used += 1.4 + _points(group) // COLUMN
+        lines.append(_row(cells, number, columns, maths))
+        used += height
+    yield lines
+
+
+def tabular(cells: Cells, maths: bool, line: float = LINE) -> str:
+    """A table too wide for the line, or too long for a page, is set in several parts."""
+    tables = []
+    for columns in _parts(cells, line):
+        forms = "".join(
+            f"p{{{width:.0f}pt}}" if wraps else "r" if cells.numeric[place] else "l"
+            for place, width, wraps in columns
+        )
+        start = [rf"\sbox0{{\begin{{tabular}}{{@{{}}{forms}@{{}}}}", r"\toprule"]
+        start += [_row(cells, 0, columns, maths), r"\midrule"]
+        end = [r"\bottomrule", r"\end{tabular}}", _PLACED]
+        tables += ["\n".join([*start, *lines, *end]) for lines in _pages(cells, columns, maths)]
+    return "\n".join([_START, "\n\\medskip\n".join(tables), "}", ""])

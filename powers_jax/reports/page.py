@@ -22,12 +22,13 @@ pre { background: #f5f5f5; padding: 1rem; white-space: pre-wrap; overflow-wrap: 
 .warning { border-left: 4px solid #D55E00; background: #fdf3ec; padding: 0.4rem 0.8rem }
 table { border-collapse: collapse; font-size: 14px; margin-bottom: 1rem }
 th { background: #eee }
+th[colspan] { background: #f7f7f7; font-style: italic; font-weight: normal }
 th, td { padding: 0.25rem 0.6rem; text-align: left; border-bottom: 1px solid #e5e5e5 }
 .n { text-align: right; font-variant-numeric: tabular-nums }
 td.n { white-space: nowrap }
 @media (max-width: 40rem) {
   thead, td:empty { display: none }
-  table, tbody, tr { display: block }
+  table, tbody, tr, th { display: block }
   tr { border-bottom: 2px solid #ccc; padding: 0.4rem 0 }
   td { display: flex; justify-content: space-between; gap: 1rem; border: 0; padding: 0.1rem 0;
     text-align: right; overflow-wrap: anywhere }

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from powers_jax.reports.names import shown
-from powers_jax.reports.selection import View
+from powers_jax.reports.selection import REGRETS, View
 from powers_jax.reports.statistics import (
     Interval,
     log_log_slope,
@@ -16,27 +16,25 @@ from powers_jax.reports.statistics import (
     unpaired_difference,
 )
 from powers_jax.reports.tables import Best, Table, text_of
+from powers_jax.simulation.metrics import BUILT_IN
 
 _UNKNOWN = Interval(np.nan, np.nan, np.nan)
-_EXTRA = ("grid_error", "coverage", "optimism", "variance_coverage", "floor_share", "i1", "i2")
+_MOST = {"less": "least", "more": "greatest"}
 
 
-def _finals(view: View, first: int, second: int) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Each one's final regrets, and whether they are on the same seeds."""
+def _losses(view: View, first: int, second: int) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Each one's losses, and whether they are on the same seeds."""
     ours, theirs = view.results.done[[first, second]]
-    return view.final[first, ours], view.final[second, theirs], bool((ours == theirs).all())
+    return view.losses[first, ours], view.losses[second, theirs], bool((ours == theirs).all())
 
 
 def difference(view: View, first: int, second: int, level: float = 0.95) -> Interval:
-    """Of final regret: paired if both have the same seeds. Rounding noise is no difference."""
-    ours, theirs, paired = _finals(view, first, second)
+    """How much worse the first is: paired if both have the same seeds. Rounding counts as 0."""
+    ours, theirs, paired = _losses(view, first, second)
     gap = (paired_difference if paired else unpaired_difference)(ours, theirs, level)
-    noise = max(view.noise(first), view.noise(second))
-    return (
-        Interval(0.0, 0.0, 0.0)
-        if abs(gap.estimate) <= noise and gap.high - gap.low <= noise
-        else gap
-    )
+    noise = view.noise[[first, second]].max() * (view.criterion.metric in (*REGRETS, "return"))
+    same = abs(gap.estimate) <= noise and not gap.high - gap.estimate > 10 * noise
+    return Interval(0.0, 0.0, 0.0) if same else gap
 
 
 class Standing(NamedTuple):
@@ -44,7 +42,7 @@ class Standing(NamedTuple):
 
     row: int
     gap: Interval | None  # corrected for the number of comparisons; None for the best itself
-    tied: bool
+    tied: bool  # never so for want of an interval
     seeds: float  # that it would take to tell a tied one from the best
 
 
@@ -55,114 +53,153 @@ def standings(view: View, rows: Sequence[int]) -> list[Standing]:
     found = [Standing(best, None, not np.isnan(view.mean[best]), np.nan)]
     for row in others:
         gap = difference(view, row, best, level)
-        tied = not np.isnan(view.mean[row]) and not gap.low > 0
-        needed = (
-            seeds_needed(*_finals(view, row, best)[:2], level) if tied and gap.estimate else np.nan
+        tied, sides = bool(gap.low <= 0), _losses(view, row, best)[:2]
+        found.append(
+            Standing(
+                row, gap, tied, seeds_needed(*sides, level) if tied and gap.estimate else np.nan
+            )
         )
-        found.append(Standing(row, gap, tied, needed))
     return found
 
 
 def rounded_seeds(count: float) -> str:
-    return (
-        ""
-        if np.isnan(count)
-        else "over a million"
-        if count > 1e6
-        else f"about {float(f'{count:.2g}'):,.0f}"
-    )
+    if np.isnan(count):
+        return ""
+    return "over a million" if count > 1e6 else f"about {float(f'{count:.2g}'):,.0f}"
 
 
-def verdict(gap: Interval, first: str, second: str) -> str:
-    """In words, from the interval of (first − second)."""
+def verdict(gap: Interval, first: str, second: str, merit: str = "less regret") -> str:
+    """In words, from the interval of how much worse the first is."""
     if gap.high < 0 or gap.low > 0:
-        return f"{first if gap.high < 0 else second} has less regret"
+        return f"{first if gap.high < 0 else second} has {merit}"
     return "no clear difference" if gap.low <= 0 else "no interval"
 
 
 def late_slope(view: View, row: int, start: float = 0.1) -> Interval:
     """Of the regret curve, from the share `start` of the episodes on."""
-    curves = view.results.curves(row)
+    curves = view.results.curves(row, view.criterion.metric)
     late = curves[curves.index >= start * curves.index[-1]]
-    return (
-        log_log_slope(late.index, late, floor=10 * view.noise(row)) if len(late) > 1 else _UNKNOWN
-    )
+    if len(late) < 2:
+        return _UNKNOWN
+    slope = log_log_slope(late.index, late, floor=10 * float(view.noise[row]))
+    if np.isnan(slope.low) and late.shape[1] > 1:  # Without one of the seeds, it changes sign.
+        return _UNKNOWN
+    return Interval(0.0, 0.0, 0.0) if np.abs(slope).max() < 1e-4 else slope
 
 
 def _start(view: View, row: int) -> dict[str, Any]:
-    cells = {"problem": view.short_problem_name(row)} if len(view.problems) > 1 else {}
+    cells = {"problem": view.problem_name(row, short=True)} if len(view.problems) > 1 else {}
     return cells | {"learner": view.label(row), "hyperparameters": view.parameters(row)}
 
 
+def _why_no_mean(view: View, row: int) -> str:
+    failed = view.results.failed[row].any()
+    return "has failed runs" if failed else f"has no {shown(view.quantity([row]))}"
+
+
 def ranking(view: View, rows: Sequence[int], *, brief: bool = False) -> Table:
-    """Intervals are 95% over seeds. `brief` leaves out the shipped metrics other than regret."""
+    """Intervals are 95% over seeds. `brief` has only regret, the criterion and users' metrics."""
     results = view.results
-    changing = any(setting["rewards"] != "fixed" for setting in view.rows)
-    own = results.metadata.get("metrics", [])
-    names = ["regret", *["dynamic_regret"] * changing, "return", *_EXTRA, *own]
-    names = ["regret", *own] if brief else names
-    finals = {name: results.final(name) for name in names if name in results.metrics}
+    same = all(setting["rewards"] == "fixed" for setting in view.rows)
+    shipped = [] if brief else [name for name in BUILT_IN if name != "dynamic_regret" or not same]
+    names = ["regret", view.criterion.metric, *shipped, *results.metadata.get("metrics", [])]
+    finals = {view.quantity(metric=n): view.values(n) for n in names if n in results.metrics}
     table, failures = [], results.failed.any()
     for row in rows:
         done = results.done[row]
         cells = {"setting": row} | _start(view, row) | {"seeds": int(done.sum())}
-        cells |= {name.replace("_", " "): mean_interval(v[row, done]) for name, v in finals.items()}
+        cells |= {name: mean_interval(values[row, done]) for name, values in finals.items()}
         table.append(cells | ({"failed": int(results.failed[row].sum())} if failures else {}))
-    return Table(table)
+    return Table(table, "problem")
 
 
 def comparison(view: View) -> Table:
     """The best setting of each label against the best of all, on each problem."""
     table: list[dict[str, Any]] = []
+    (metric, better), quantity = view.criterion, view.quantity()
+    distance = f"{'above' if better == 'less' else 'below'} the best"
     for rows in view.problems:
+        what = shown(view.quantity(rows))
         for row, gap, _, seeds in standings(view, rows):
-            cells = _start(view, row) | {"regret": view.interval(row), "above the best": gap}
+            cells = _start(view, row) | {quantity: view.interval(row), distance: gap}
             if np.isnan(view.mean[row]):
-                words = "has failed runs"
+                words = _why_no_mean(view, row)
+            elif gap is None:
+                words = f"{_MOST[better]} mean {what}"
             else:
-                words = verdict(gap, "it", "the best") if gap else "least mean regret"
+                words = verdict(gap, "it", "the best", f"{better} {what}")
             cells |= {"verdict": words, "seeds to tell": rounded_seeds(seeds)}
-            table.append(cells | {"late slope": late_slope(view, row)})
-    return Table(table)
+            table.append(
+                cells | ({"late slope": late_slope(view, row)} if metric in REGRETS else {})
+            )
+    return Table(table, "problem")
 
 
 def bold_leaders(view: View, rows: Sequence[int]) -> dict[str, Interval]:
-    """Each label's least regret on one problem, with the best and its ties marked."""
-    found = sorted(standings(view, rows))
+    """Each label's best on one problem, with the best of all and its ties marked."""
+    found = {view.label(one.row): one for one in standings(view, rows)}
     return {
-        view.label(one.row): (Best if one.tied else Interval)(*view.interval(one.row))
-        for one in found
+        label: (Best if found[label].tied else Interval)(*view.interval(found[label].row))
+        for label in map(view.label, view.leaders(rows))
     }
+
+
+def by_problem(view: View, what: str, cells: Sequence[dict[str, Any]]) -> Table:
+    """A row of `cells` for each problem. Its corner says `what` they are, unless that is regret."""
+    heading = "problem" if what == "regret" else f"problem ({what})"
+    heading += " " * (heading in view.labels)
+    named = zip(view.problems, cells, strict=True)
+    return Table([{heading: view.problem_name(rows[0], short=True)} | own for rows, own in named])
 
 
 def main_table(view: View) -> Table:
     """Problems by learners."""
-    heading = "problem" + " " * ("problem" in view.labels)
-    named = zip(view.short_problem_names(), view.problems, strict=True)
-    return Table([{heading: name} | bold_leaders(view, rows) for name, rows in named])
+    cells = [bold_leaders(view, rows) for rows in view.problems]
+    return by_problem(view, shown(view.quantity()), cells)
 
 
 def answer(view: View, rows: Sequence[int]) -> str:
     """Which learner is best on one problem, in plain words."""
-    best, *others = standings(view, rows)
-    name, regret = shown(view.label(best.row)), text_of(view.interval(best.row))
+
+    def named(group: list[Standing]) -> str:
+        first = f"{shown(view.label(group[0].row))} ({text_of(view.interval(group[0].row))})"
+        return first + f" and {len(group) - 1} more" * (len(group) > 1)
+
+    (best, *others), what = standings(view, rows), shown(view.quantity(rows))
+    name, value = shown(view.label(best.row)), text_of(view.interval(best.row))
     if not best.tied:
-        return "Every learner has failed runs, so none can be named the best."
+        return f"Every learner {_why_no_mean(view, best.row)}, so none can be named the best."
     if not others:
-        return f"{name} has a regret of {regret}."
-    words = [f"{name} has the least regret, {regret}."]
+        return f"The {what} of {name} is {value}."
+    words = [f"{name} has the {_MOST[view.criterion.better]} {what}, {value}."]
+    groups: dict[str, list[Standing]] = {"clear": [], "unsure": [], "absent": []}
     for one in others:
         if one.tied:
-            rival = f"{shown(view.label(one.row))} ({text_of(view.interval(one.row))})"
-            effort = f"; that would take {rounded_seeds(one.seeds)} seeds" * (
-                not np.isnan(one.seeds)
-            )
-            words.append(f"It cannot be told apart from {rival}{effort}.")
-    if behind := [one.row for one in others if not one.tied and not np.isnan(view.mean[one.row])]:
-        nearest = f"{shown(view.label(behind[0]))} ({text_of(view.interval(behind[0]))})"
+            effort = f"; that would take {rounded_seeds(one.seeds)} seeds" * bool(one.seeds > 0)
+            words.append(f"It cannot be told apart from {named([one])}{effort}.")
+        elif np.isnan(view.mean[one.row]):
+            groups["absent"].append(one)
+        else:
+            groups["clear" if one.gap and one.gap.low > 0 else "unsure"].append(one)
+    if groups["clear"]:
+        words.append(f"It is clearly ahead of {named(groups['clear'])}.")
+    if groups["unsure"]:
         words.append(
-            f"It is clearly ahead of {nearest}"
-            + f" and {len(behind) - 1} more" * (len(behind) > 1)
-            + "."
+            f"It is ahead of {named(groups['unsure'])}, but one seed gives no interval, so that "
+            "may be luck."
         )
+    words += [
+        f"{shown(view.label(one.row))} {_why_no_mean(view, one.row)}, and is not ranked."
+        for one in groups["absent"]
+    ]
     return " ".join(words)
+
+
+def negative_regret(view: View, rows: Sequence[int]) -> str:
+    """A sentence of explanation, if any of these settings has it."""
+    if not (np.nan_to_num(view.values("regret")[list(rows)]).sum(1) < 0).any():
+        return ""
+    return (
+        "A negative regret means that a learner earned more than the best fixed policy in "
+        "hindsight. It can do so by following rewards that change."
+    )

@@ -1,4 +1,4 @@
-"""Which settings a report shows, and what it calls them."""
+"""Which settings a report shows, in what order, and what it calls them."""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -6,9 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from powers_jax.reports.names import Term, shown
+from powers_jax.experiments.experiment import Better
+from powers_jax.reports import style
+from powers_jax.reports.names import Term, learner_name, metric_name, shown, symbol
 from powers_jax.reports.statistics import Interval, mean_interval
+from powers_jax.store.names import problem_key, problem_parts, readable_values, shared_words
 from powers_jax.store.results import Results, mean_and_error, setting_rows
+from powers_jax.sweeps.criteria import Criterion, best_first, criterion_of
+
+REGRETS = ("regret", "dynamic_regret")
+_ROUNDING = {"float32": 1e-6, "float64": 1e-13}  # of the return
 
 
 def brief(value: Any) -> str:
@@ -19,31 +26,65 @@ def _of_problem(column: str) -> bool:
     return column.partition(".")[0] in ("mdp", "rewards", "feedback", "episodes")
 
 
-class View:
-    """Results, with their settings grouped by problem and ranked by mean regret."""
+def tunings_of(results: Results) -> list[dict[str, Any]]:
+    """The record of each search behind the results; those of several folders name theirs."""
+    own = results.metadata["tuning"]
+    return [own] if own else results.metadata.get("tunings", [])
 
-    def __init__(self, results: Results) -> None:
-        self.results, self.final = results, results.final()
-        self._returns = results.final("return")
+
+def criterion_for(results: Results, metric: str | None, better: Better | None) -> Criterion:
+    """By default, what the results were tuned by, and otherwise the regret."""
+    tuned = {Criterion(*(t[k] for k in Criterion._fields if k in t)) for t in tunings_of(results)}
+    usual = tuned.pop() if len(tuned) == 1 else Criterion()
+    if metric in (None, usual.metric):
+        return usual._replace(better=better or usual.better)
+    results.final(metric)  # A misspelt name is not one of unknown direction.
+    return criterion_of(metric, better)
+
+
+class View:
+    """Results, with their settings grouped by problem and ranked by one criterion.
+
+    `final` and `mean` are of its metric, and `losses` are what it ranks by.
+    """
+
+    def __init__(self, results: Results, criterion: Criterion | None = None) -> None:
+        self.results, self.criterion = results, criterion or criterion_for(results, None, None)
         self.columns, self.rows = setting_rows(results.metadata)
+        self.final, self.losses = self.values(self.criterion.metric), self.criterion.losses(results)
         self.mean, self.error = mean_and_error(self.final, results.done)
-        problems: dict[Any, list[int]] = {}
+        self._mean_loss = mean_and_error(self.losses, results.done)[0]
+        self._keys = list(map(problem_key, results.metadata["settings"]))
+        self._parts = problem_parts(results.metadata)
+        problems: dict[Any, dict[Any, int]] = {}
         for row, setting in enumerate(results.metadata["settings"]):
-            if results.done[row].any():
-                key = (
-                    setting["mdp"],
-                    setting["rewards"],
-                    setting.get("feedback"),
-                    setting["episodes"],
-                )
-                problems.setdefault(key, []).append(row)
-        self.problems = list(problems.values())
+            if results.done[row].any():  # A setting that was given twice counts once.
+                own = problems.setdefault(self._keys[row], {})
+                own.setdefault((setting["key"], setting["label"]), row)
+        self.problems = [list(rows.values()) for rows in problems.values()]
         self.labels = list(dict.fromkeys(row["label"] for row in self.rows))
         self.problem_columns = [column for column in self.columns if _of_problem(column)]
-        own = [column for column in self.columns if not _of_problem(column)]
-        self.learner_columns = [column for column in own if column not in ("learner", "label")]
+        own_columns = [column for column in self.columns if not _of_problem(column)]
+        self.learner_columns = [c for c in own_columns if c not in ("learner", "label", "problem")]
         self._by_label = self.by_label(range(len(self.rows)))
-        self._named: dict[Any, list[str]] = {}
+        self._named: dict[str, dict[str, dict[Any, str]]] = {}
+
+    @functools.cached_property
+    def noise(self) -> np.ndarray:
+        """[settings]: the regret that rounding alone could give.
+
+        It stays under a hundredth of one episode's return, since a long run may truly have little.
+        """
+        returns = np.nan_to_num(np.abs(self.results.final("return"))).max(1)
+        share = _ROUNDING[self.results.metadata["options"]["precision"]]
+        return returns * np.minimum(share, [0.01 / row["episodes"] for row in self.rows])
+
+    def values(self, metric: str) -> np.ndarray:
+        """[settings, seeds], as `Results.final`, but a regret that is only rounding noise is 0."""
+        final = self.results.final(metric)
+        if metric in REGRETS:
+            final[np.nan_to_num(np.abs(final)).max(1) <= self.noise] *= 0
+        return final + 0.0  # Not −0.
 
     def varying(self, rows: Iterable[int], columns: Sequence[str]) -> list[str]:
         chosen = [self.rows[row] for row in rows]
@@ -57,7 +98,7 @@ class View:
 
     def ranked(self, rows: Sequence[int]) -> list[int]:
         """Best first, and settings with failed runs last."""
-        return [rows[place] for place in np.argsort(self.mean[list(rows)], kind="stable")]
+        return [rows[place] for place in best_first(self._mean_loss[list(rows)])]
 
     def leaders(self, rows: Sequence[int]) -> list[int]:
         """The best setting of each label."""
@@ -66,67 +107,74 @@ class View:
     def interval(self, row: int) -> Interval:
         return mean_interval(self.final[row, self.results.done[row]])
 
-    def _values(self, row: int, columns: Iterable[str]) -> list[str]:
-        given = [(column, self.rows[row].get(column)) for column in columns]
-        return [f"{c.rpartition('.')[2]}={brief(value)}" for c, value in given if value is not None]
+    def kind(self, row: int) -> str:
+        """Of the learner, and of the one that it holds."""
+        kind, base = self.rows[row]["learner"], self.rows[row].get("base")
+        return f"{kind}({base})" if isinstance(base, str) else kind
+
+    @functools.cached_property
+    def looks(self) -> dict[str, int]:
+        """The number of each label's line."""
+        return style.looks({label: self.kind(rows[0]) for label, rows in self._by_label.items()})
 
     def label(self, row: int) -> str:
-        """A `Term` if it is, or starts with, the learner's own kind."""
-        label, kind = self.rows[row]["label"], self.rows[row]["learner"]
-        return Term(label) if label.startswith(kind) else str(label)
+        return learner_name(self.rows[row]["label"], self.rows[row]["learner"])
 
-    def noise(self, row: int) -> float:
-        """The regret that rounding alone could give."""
-        returns = self._returns[row, self.results.done[row]]
-        return 1e-6 * float(np.nan_to_num(np.abs(returns)).max(initial=0))
-
-    def parameters(self, row: int) -> str:
+    def parameters(self, row: int) -> Term:
         """The hyperparameters that tell a setting from others of its label, or that were tuned."""
-        label = self.rows[row]["label"]
-        if label not in self._named:
-            self._named[label] = self.varying(self._by_label[label], self.learner_columns)
-            if tuning := self.results.metadata["tuning"]:
-                self._named[label] = tuning["tuned"].get(label, [])
-            elif not self._named[label]:  # Folders that were combined.
-                self._named[label] = self.results.metadata.get("tuned", {}).get(label, [])
-        return Term(", ".join(self._values(row, self._named[label])))
+        if (label := self.rows[row]["label"]) not in self._named:
+            rows = self._by_label[label]
+            named = set(self.varying(rows, self.learner_columns))
+            named.update(c for t in tunings_of(self.results) for c in t["tuned"].get(label, ()))
+            self._named[label] = {
+                column: readable_values([self.rows[one].get(column) for one in rows])
+                for column in self.learner_columns
+                if column in named
+            }
+        given = {c: self.rows[row].get(c) for c in self._named[label]}
+        texts = {c: self._named[label][c][v] for c, v in given.items() if v is not None}
+        words = {c: shown(Term(text)).replace("log_det", "log det") for c, text in texts.items()}
+        return Term(
+            ", ".join(f"{c.removeprefix('learner.')}={text}" for c, text in texts.items()),
+            ", ".join(f"{symbol(c)}={text}" for c, text in words.items()),
+        )
 
     def name(self, row: int) -> str:
         label, parameters = self.label(row), self.parameters(row)
-        return Term(f"{shown(label)} ({parameters})") if parameters else label
+        return f"{shown(label)} ({shown(parameters)})" if parameters else shown(label)
 
-    def short_problem_names(self) -> list[str]:
-        """Without the parts that all problems share."""
-        parts = [self._problem_parts(rows[0]) for rows in self.problems]
-        shared = set(parts[0][1:]).intersection(*parts[1:])
-        return [", ".join(part for part in own if part not in shared) for own in parts]
+    def _dynamic(self, row: int) -> bool:
+        """Whether the problem's regret is the dynamic one, as it is where the kernel changes."""
+        return self.rows[row].get("mdp.regret") == "dynamic"
+
+    def quantity(self, rows: Iterable[int] | None = None, metric: str | None = None) -> Term:
+        """What the metric is called on these settings, or on all."""
+        metric, rows = metric or self.criterion.metric, rows or [rows[0] for rows in self.problems]
+        dynamic = metric == "regret" and all(map(self._dynamic, rows))
+        return metric_name("dynamic_regret" if dynamic else metric)
 
     @functools.cached_property
-    def _short_names(self) -> dict[int, str]:
-        named = zip(self.short_problem_names(), self.problems, strict=True)
-        return {row: name for name, rows in named for row in rows}
+    def _shared_parts(self) -> set[tuple[str, str]]:
+        first, *others = (set(self._parts[self._keys[rows[0]]].items()) for rows in self.problems)
+        return first.intersection(*others) if others else {p for p in first if p[0] != "mdp"}
 
-    def short_problem_name(self, row: int) -> str:
-        return self._short_names.get(row) or self.problem_name(row)
+    @functools.cached_property
+    def _mixed_regrets(self) -> bool:
+        return len({self._dynamic(rows[0]) for rows in self.problems}) > 1
 
-    def problem_name(self, row: int) -> str:
-        return ", ".join(self._problem_parts(row))
+    def problem_part(self, row: int, part: str) -> str:
+        return self._parts[self._keys[row]][part]
 
-    def _problem_parts(self, row: int) -> list[str]:
-        setting, words = self.rows[row], []
-        for part in ("mdp", "rewards"):
-            if (key := (part, setting[part])) not in self._named:
-                alike = [p[0] for p in self.problems if self.rows[p[0]][part] == setting[part]]
-                own = [c for c in self.problem_columns if c.startswith(f"{part}.")]
-                self._named[key] = self.varying(alike, [c for c in own if c != "mdp.support"])
-            values = self._values(row, self._named[key])
-            if (
-                part == "mdp"
-                and (support := setting.get("mdp.support"))
-                and support not in setting[part].split()
-            ):
-                values.append(f"{setting['mdp.support']} support")
-            title = setting[part] if part == "mdp" else f"{setting[part]} rewards"
-            words.append(f"{title} ({', '.join(values)})" if values else title)
-        words += [f"{setting['feedback']} feedback"] if "feedback" in setting else []
-        return [*words, f"K={setting['episodes']}"]
+    def shared_name(self, rows: Sequence[int]) -> str:
+        """What the problems of these settings have in common."""
+        parts = [self._parts[self._keys[row]] for row in rows]
+        return ", ".join(shared_words(parts))
+
+    def problem_name(self, row: int, *, short: bool = False) -> str:
+        """If `short`, without what all the problems share."""
+        parts = self._parts[self._keys[row]].items()
+        words = [
+            text for part, text in parts if not short or (part, text) not in self._shared_parts
+        ]
+        # No heading can then say which regret it is.
+        return ", ".join(words + ["dynamic regret"] * (self._mixed_regrets and self._dynamic(row)))

@@ -1,4 +1,4 @@
-"""Final regret against hyperparameters, one or two at a time, and against the problem's axes."""
+"""The final metric against hyperparameters, one or two at a time, and along the problem's axes."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from powers_jax.reports import style
 from powers_jax.reports.curves import MOST_CURVES, MOST_PANELS
-from powers_jax.reports.names import symbol
-from powers_jax.reports.selection import View, brief
+from powers_jax.reports.names import Term, shown, symbol
+from powers_jax.reports.selection import REGRETS, View
+from powers_jax.store.names import readable_values
 
 _MOST_LEVELS, _MOST_CELLS = 14, 8
 
@@ -26,22 +28,30 @@ class _Axis(NamedTuple):
 
 def _axis(view: View, rows: Sequence[int], column: str, most: int = _MOST_LEVELS) -> _Axis:
     values = [view.rows[row].get(column) for row in rows]
+    if column in ("mdp", "rewards"):
+        values = [view.problem_part(row, column) for row in rows]
     numeric = all(type(value) in (int, float) for value in values)
     distinct: list[Any] = list(dict.fromkeys(values))
     if numeric:
         distinct.sort()
     per_level = -(-len(distinct) // most) if numeric else 1
     place = {value: number // per_level for number, value in enumerate(distinct)}
-    names = [brief(v) if per_level == 1 else f"≥{v:.3g}" for v in distinct[::per_level]]
+    texts = readable_values(distinct) | {None: "none"}
+    names = [
+        shown(Term(texts[v])) if per_level == 1 else f"≥{v:.3g}" for v in distinct[::per_level]
+    ]
     level = np.array([place[value] for value in values])
     return _Axis(
-        level, [style.plain(n, 16, 1) for n in names], np.array(values) if numeric else None
+        level,
+        [style.plain(n.replace("log_det", "log det"), 20, 3) for n in names],
+        np.array(values) if numeric else None,
     )
 
 
 def _best_per_level(view: View, rows: Sequence[int], level: np.ndarray) -> list[int]:
     """Places in `rows`."""
-    order = np.argsort(view.mean[list(rows)], kind="stable")
+    places = {row: place for place, row in enumerate(rows)}
+    order = np.array([places[row] for row in view.ranked(rows)])
     return order[np.unique(level[order], return_index=True)[1]].tolist()
 
 
@@ -52,20 +62,20 @@ def _positions(axis: _Axis) -> np.ndarray:
     return axis.numbers
 
 
-def _name_axis(ax: Axes, axis: _Axis, column: str) -> None:
+def _name_axis(ax: Axes, axis: _Axis, column: str, quantity: str) -> None:
     x = _positions(axis)
     if x is axis.level:
         step = -(-len(axis.names) // _MOST_LEVELS)
         ax.set_xticks(range(0, len(axis.names), step), axis.names[::step], rotation=30, ha="right")
     elif x.min() > 0 and x.max() >= 8 * x.min():
         style.log_axis(ax, "x")
-    ax.set(xlabel=style.plain(symbol(column)), ylabel="final regret")
+    ax.set(xlabel=style.plain(symbol(column)), ylabel=style.plain(f"final {shown(quantity)}"))
 
 
 def hyperparameter_figure(view: View, rows: list[int], columns: list[str]) -> Figure:
     """Grey points are settings. The line joins the best at each value, with its 95% interval."""
     figure, axes = style.panels(len(columns), 2, (3.6, 2.8))
-    look = style.looks(view.labels)[view.rows[rows[0]]["label"]]
+    look = view.looks[view.rows[rows[0]]["label"]]
     for ax, column in zip(axes, columns, strict=True):
         axis = _axis(view, rows, column)
         x, best = _positions(axis), _best_per_level(view, rows, axis.level)
@@ -79,26 +89,33 @@ def hyperparameter_figure(view: View, rows: list[int], columns: list[str]) -> Fi
             look,
             axis.numbers is not None,
         )
-        _name_axis(ax, axis, column)
+        _name_axis(ax, axis, column, view.quantity(rows))
     return figure
 
 
+def _best_cells(view: View, rows: list[int], across: _Axis, up: _Axis) -> np.ndarray:
+    cells = np.full((len(up.names), len(across.names)), np.nan)
+    best = _best_per_level(view, rows, up.level * len(across.names) + across.level)
+    cells[up.level[best], across.level[best]] = view.mean[rows][best]
+    return cells
+
+
 def heat_map_figure(view: View, rows: list[int], columns: list[str]) -> Figure:
-    """Each cell has the least mean regret over the other hyperparameters."""
+    """Each cell has the best mean over the other hyperparameters. All panels share one scale."""
     pairs = list(itertools.combinations(columns, 2))[:MOST_PANELS]
     figure, axes = style.panels(len(pairs), 2, (4.6, 3.9))
-    for ax, pair in zip(axes, pairs, strict=True):
-        across, up = (_axis(view, rows, column, _MOST_CELLS) for column in pair)
-        cells = np.full((len(up.names), len(across.names)), np.nan)
-        np.fmin.at(cells, (up.level, across.level), view.mean[rows])
-        known = cells[np.isfinite(cells)]
-        wide = len(known) > 0 and known.max() > 10 * known.min() > 0
-        image = ax.imshow(
-            cells, origin="lower", aspect="auto", cmap="cividis_r", norm="log" if wide else None
-        )
+    sides = {column: _axis(view, rows, column, _MOST_CELLS) for column in columns}
+    maps = [_best_cells(view, rows, sides[across], sides[up]) for across, up in pairs]
+    known = np.concatenate([cells[np.isfinite(cells)] for cells in maps]).tolist() or [0.0]
+    norm = (LogNorm if max(known) > 10 * min(known) > 0 else Normalize)(min(known), max(known))
+    less = view.criterion.better == "less"  # The best cells are the lightest.
+    for ax, pair, cells in zip(axes, pairs, maps, strict=True):
+        across, up = (sides[column] for column in pair)
+        colours = "cividis_r" if less else "cividis"
+        ax.imshow(cells, origin="lower", aspect="auto", cmap=colours, norm=norm)
         for (y, x), value in np.ndenumerate(cells):
             if np.isfinite(value):
-                shade = "white" if np.asarray(image.norm(value)) > 0.5 else "black"
+                shade = "white" if (np.asarray(norm(value)) > 0.5) == less else "black"
                 text = f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}"
                 ax.text(
                     x,
@@ -109,7 +126,7 @@ def heat_map_figure(view: View, rows: list[int], columns: list[str]) -> Figure:
                     va="center",
                     fontsize=8 - (len(across.names) > 6),
                 )
-        style.title(ax, "least final regret")
+        style.title(ax, f"best final {shown(view.quantity(rows))}")
         ax.set_xticks(range(len(across.names)), across.names, rotation=45, ha="right", fontsize=8)
         ax.set_yticks(range(len(up.names)), up.names, fontsize=8)
         ax.set(xlabel=style.plain(symbol(pair[0])), ylabel=style.plain(symbol(pair[1])))
@@ -117,10 +134,16 @@ def heat_map_figure(view: View, rows: list[int], columns: list[str]) -> Figure:
     return figure
 
 
-def problem_figure(view: View) -> Figure | None:
+def _has_arrays(view: View, column: str) -> bool:
+    return any(str(view.rows[rows[0]].get(column)).startswith("array[") for rows in view.problems)
+
+
+def problem_figure(view: View, maths: bool = False) -> Figure | None:
     """Each label's best setting, along each axis of the problem that varies by itself."""
     lines = []
     for column in view.varying([rows[0] for rows in view.problems], view.problem_columns):
+        if column == "mdp.regret" or _has_arrays(view, column):
+            continue
         rest = [other for other in view.problem_columns if other != column]
         if "." not in column:  # Another kind has other parameters.
             rest = [other for other in rest if not other.startswith(f"{column}.")]
@@ -132,7 +155,8 @@ def problem_figure(view: View) -> Figure | None:
     if not lines:
         return None
     figure, axes = style.panels(min(len(lines), MOST_PANELS), 2, (4.2, 3.0))
-    looks, handles = style.looks(view.labels), dict[str, Any]()
+    looks, handles = view.looks, dict[str, Any]()
+    contests = []
     for ax, (column, rows) in zip(axes, lines, strict=False):
         axis, entries = _axis(view, rows, column), list[Any]()
         x = dict(zip(rows, _positions(axis), strict=True))
@@ -145,10 +169,14 @@ def problem_figure(view: View) -> Figure | None:
             entries.append(
                 (style.with_bars(ax, places, intervals, looks[label], joined), view.label(group[0]))
             )
-        _name_axis(ax, axis, column)
+        _name_axis(ax, axis, column, view.quantity(rows))
         means = view.mean[rows]
-        style.spread_out(ax, *(means[axis.level == level].tolist() for level in set(axis.level)))
+        contests += [means[axis.level == level].tolist() for level in set(axis.level)]
         handles |= {name: handle for handle, name in entries}
-        style.title(ax, f"varying {column} from {view.problem_name(rows[0])}")
-    style.legend_below(axes, [(h, name) for name, h in handles.items()], figure.get_figwidth())
+        style.title(ax, view.shared_name(rows) or f"each {symbol(column)}", maths=maths)
+    if view.criterion.metric in REGRETS:
+        style.spread_out(axes, contests)
+    style.legend_below(
+        axes, [(h, name) for name, h in handles.items()], figure.get_figwidth(), maths
+    )
     return figure

@@ -1,11 +1,12 @@
 """The look of every figure. Nothing here touches pyplot, or leaves a setting changed."""
 
 import io
+import itertools
 import math
 import re
 import textwrap
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -25,6 +26,9 @@ WIDTHS = {"column": 3.25, "page": 6.75}  # Inches, in the two-column styles of I
 
 # Okabe and Ito's colours, which stay distinct under the common forms of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+# From Tol's muted scheme, for all that is not a shipped learner.
+_OTHER_COLOURS = ("#882255", "#332288", "#999933", "#44AA99", "#AA4499", "#664422")
+_OTHERS = 100  # the number of the first such line
 _DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _SPREAD = 6  # If the worst is this many times the runner-up, a linear axis hides the leaders.
 _MARKERS = "osD^vPX"
@@ -62,22 +66,37 @@ def panels(
 
 
 def line(number: int) -> dict[str, Any]:
-    return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
+    colours, place = (_COLOURS, number) if number < _OTHERS else (_OTHER_COLOURS, number - _OTHERS)
+    return {"color": colours[place % len(colours)], "linestyle": _DASHES[place % len(_DASHES)]}
 
 
-def looks(labels: Sequence[str]) -> dict[str, int]:
-    """The number of each label's line. It follows from the label, so it is the same everywhere.
+def other(number: int) -> int:
+    """The number of a line that must not be taken for a shipped learner's."""
+    return _OTHERS + number % (len(_OTHER_COLOURS) * len(_DASHES))
 
-    A shipped learner has its own. Only if two other labels would look alike does one give way.
+
+def spare(taken: Sequence[int], first: int = 0) -> Iterator[int]:
+    """The other lines from `first` on that are not taken, and then all of them again."""
+    numbers = [other(first + step) for step in range(len(_OTHER_COLOURS) * len(_DASHES))]
+    return itertools.chain((n for n in numbers if n not in taken), itertools.cycle(numbers))
+
+
+def looks(kinds: Mapping[str, str]) -> dict[str, int]:
+    """The number of each label's line, given its kind of learner.
+
+    It follows from the kind, so it is the same in every figure and under any label. Where labels
+    share a kind, the plain one or else the first keeps it, and the others go by their own text.
     """
-    shipped, count = list(names.LEARNERS), len(_COLOURS) * len(_DASHES)
-    found = {label: shipped.index(label) for label in labels if label in shipped}
-    spare = range(len(shipped), count)
-    for label in sorted(set(labels) - set(found)):
-        first = zlib.crc32(label.encode())
-        tries = [spare[(first + step) % len(spare)] for step in range(len(spare))]
-        found[label] = next((number for number in tries if number not in found.values()), tries[0])
-    return found
+    shipped, found, owned = list(names.LEARNERS), dict[str, int](), dict[str, str]()
+    for label in sorted(kinds, key=lambda label: label != kinds[label]):
+        owned.setdefault(kinds[label], label)
+    keys = {label: label for label in kinds} | {label: kind for kind, label in owned.items()}
+    for label in sorted(kinds, key=keys.__getitem__):
+        if owned[kinds[label]] == label and kinds[label] in shipped:
+            found[label] = shipped.index(kinds[label])
+        else:
+            found[label] = next(spare(list(found.values()), zlib.crc32(keys[label].encode())))
+    return {label: found[label] for label in kinds}
 
 
 def plain(text: object, width: int = 60, lines: int = 3, maths: bool = False) -> str:
@@ -164,20 +183,27 @@ def log_axis(ax: Axes, which: str) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def spread_out(ax: Axes, *contests: Sequence[float]) -> None:
-    """Make the y axis logarithmic if a linear one would hide the leaders of some contest."""
+def spread_out(axes: Sequence[Axes], contests: Sequence[Sequence[float]]) -> bool:
+    """Make every y axis logarithmic, if a linear one would hide the leaders of some contest.
+
+    The panels of a figure change together, or a straight line in one would be bent in the next.
+    """
     ranks = [sorted(filter(math.isfinite, finals)) for finals in contests]
-    nears = [near for r in ranks if len(r) > 2 and (near := max(map(abs, r[:2])))]
-    every = [final for ranked in ranks for final in ranked]
-    if not nears or max(every) <= _SPREAD * (near := min(nears)):
-        return
-    if min(every) > near / 1000:
-        ax.set_ylim(min(every) / 4, max(every) * 1.5)
-        log_axis(ax, "y")
-    else:
-        ax.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(max(near, max(every) / 1e4))))
-        ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
-    ax.set_ylabel(f"{ax.get_ylabel()} (log)")
+    nears = [(max(map(abs, r[:2])), r[-1]) for r in ranks if len(r) > 2 and any(r[:2])]
+    if not any(worst > _SPREAD * near for near, worst in nears):
+        return False
+    near, every = min(nears)[0], [final for ranked in ranks for final in ranked]
+    for ax in axes:
+        if min(every) > near / 1000:
+            ax.set_ylim(max(ax.dataLim.y0 / 1.3, min(every) / 10), ax.dataLim.y1 * 1.3)
+            log_axis(ax, "y")
+        else:
+            linear = 10 ** math.floor(math.log10(max(near, max(every) / 1e4)))
+            ax.set_yscale("symlog", linthresh=linear)
+            ax.autoscale(axis="y")
+            ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+        ax.set_ylabel(f"{ax.get_ylabel()} (log)")
+    return True
 
 
 def with_bars(ax: Axes, x: Any, intervals: Sequence[Any], number: int, joined: bool = True) -> Any:

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from powers_jax import files
-from powers_jax.reports.latex import tabular
-from powers_jax.reports.names import Term, shown
+from powers_jax.reports.latex import COLUMN, LINE, Cells, fits, tabular
+from powers_jax.reports.names import shown
 from powers_jax.reports.statistics import Interval
 from powers_jax.store.csv_text import csv_bytes
 
@@ -23,7 +23,8 @@ def text_of(value: Any) -> str:
         if not half > 1e-6 * abs(value.estimate):
             return text_of(float(value.estimate))
         first = math.floor(math.log10(max(half, abs(value.estimate) / 100)))
-        digits = min(max(0, 1 - first), 6)
+        if (digits := max(0, 1 - first)) > 6:
+            return f"{value.estimate:.2e} ± {half:.1e}"
         return f"{value.estimate:.{digits}f} ± {max(half, 10**-digits):.{digits}f}"
     if isinstance(value, float):
         return (
@@ -33,38 +34,45 @@ def text_of(value: Any) -> str:
 
 
 class Table(NamedTuple):
-    """Rows may lack columns. A cell is text, a number or an `Interval`."""
+    """Rows may lack columns. A cell is text, a number or an `Interval`.
+
+    On a page, the column `group` becomes a heading above the rows that share its value.
+    """
 
     rows: list[dict[str, Any]]
+    group: str | None = None
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for row in self.rows for column in row))
 
-    def _bold(self) -> set[tuple[int, int]]:
-        """Rows count from 1, below the header."""
-        places = {column: place for place, column in enumerate(self.columns)}
-        return {
-            (n, places[c])
-            for n, row in enumerate(self.rows, 1)
-            for c, cell in row.items()
-            if isinstance(cell, Best)
-        }
+    def without(self, column: str) -> "Table":
+        rows = [{key: cell for key, cell in row.items() if key != column} for row in self.rows]
+        return self._replace(rows=rows)
 
-    def _grid(self, for_people: bool = True) -> tuple[list[list[str]], list[bool]]:
-        """The text of the header and of each row, and which columns hold numbers."""
+    def _cells(self, on_a_page: bool = True) -> Cells:
+        """Columns with nothing in them are left out."""
 
         def text(cell: Any) -> str:
-            return text_of(shown(cell) if for_people and isinstance(cell, Term) else cell)
+            return text_of(shown(cell) if on_a_page and isinstance(cell, str) else cell)
 
-        columns = self.columns
-        cells = [[text(row.get(column)) for column in columns] for row in self.rows]
+        texts = {c: [text(row.get(c)) for row in self.rows] for c in self.columns}
+        names = texts.pop(self.group, []) if on_a_page and self.group else []
+        groups = {n + 1: name for n, name in enumerate(names) if not n or name != names[n - 1]}
+        columns = [column for column in texts if any(texts[column])]
+        grid = [list(row) for row in zip(*([text(c), *texts[c]] for c in columns), strict=True)]
         numeric = [not any(isinstance(row.get(c), str) for row in self.rows) for c in columns]
-        return [list(map(text, columns)), *cells], numeric
+        bold = {
+            (number, place)
+            for number, row in enumerate(self.rows, 1)
+            for place, column in enumerate(columns)
+            if isinstance(row.get(column), Best)
+        }
+        return Cells(grid, numeric, bold, groups)
 
     def text(self) -> str:
-        grid, numeric = self._grid(for_people=False)
-        for row, column in self._bold():
+        grid, numeric, bold, _ = self._cells(on_a_page=False)
+        for row, column in bold:
             grid[row][column] = f"*{grid[row][column]}"
         widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
         forms = [
@@ -81,14 +89,23 @@ class Table(NamedTuple):
                 cells.update(zip(names, spread, strict=False))
         return csv_bytes(Table(flat).columns, flat)
 
-    def latex(self, maths: bool = False) -> str:
-        """With `maths`, $...$ in the text is left for LaTeX to set."""
-        return tabular(*self._grid(), self._bold(), maths)
+    def latex(self, maths: bool = False, corner: str | None = None) -> str:
+        """With `maths`, $...$ in the text is left for LaTeX to set.
+
+        With a `corner`, the table may be turned to fit a narrower line, and then has that heading.
+        """
+        forms = [cells := self._cells()]
+        if corner is not None:
+            forms.append(cells.transposed())
+            forms[1].grid[0][0] = corner
+        tries = ((form, line) for line in (COLUMN, LINE) for form in forms)
+        cells, line = next((one for one in tries if fits(*one)), (cells, LINE))
+        return tabular(cells, maths, line)
 
     def html(self) -> str:
         """Each cell carries its heading, so that a phone can show a row as a card."""
-        (header, *body), numeric = self._grid()
-        bold, kinds = self._bold(), [' class="n"' if right else "" for right in numeric]
+        (header, *body), numeric, bold, groups = self._cells()
+        kinds = [' class="n"' if right else "" for right in numeric]
         top = "".join(f"<th{k}>{html.escape(c)}</th>" for k, c in zip(kinds, header, strict=True))
 
         def cell(row: int, column: int, text: str) -> str:
@@ -99,12 +116,17 @@ class Table(NamedTuple):
             )
             return f'<td{kinds[column]} data-label="{html.escape(header[column])}">{inner}</td>'
 
+        headings = {
+            number: f'<tr><th colspan="{len(header)}">{html.escape(name)}</th></tr>\n'
+            for number, name in groups.items()
+        }
         rows = "".join(
-            f"<tr>{''.join(cell(number, *one) for one in enumerate(cells))}</tr>\n"
+            headings.get(number, "")
+            + f"<tr>{''.join(cell(number, *one) for one in enumerate(cells))}</tr>\n"
             for number, cells in enumerate(body, 1)
         )
         return f'<div class="scroll"><table><thead><tr>{top}</tr></thead>{rows}</table></div>'
 
-    def save(self, folder: Path, name: str, maths: bool = False) -> None:
+    def save(self, folder: Path, name: str, latex: str | None = None) -> None:
         files.write_whole(folder / f"{name}.csv", self.csv())
-        files.write_whole(folder / f"{name}.tex", self.latex(maths).encode())
+        files.write_whole(folder / f"{name}.tex", (latex or self.latex()).encode())

@@ -9,22 +9,36 @@ from typing import Any
 import numpy as np
 
 from powers_jax import files
+from powers_jax.arguments import check_value
 from powers_jax.errors import InputError, notice
+from powers_jax.experiments.experiment import Better
 from powers_jax.reports import rankings, sensitivity, style
 from powers_jax.reports.curves import MOST_PANELS, Options, regret_figure
 from powers_jax.reports.names import shown
 from powers_jax.reports.page import Page
-from powers_jax.reports.selection import View
+from powers_jax.reports.selection import REGRETS, View, criterion_for, tunings_of
 from powers_jax.reports.tables import Table
 from powers_jax.store.caveats import caveats
 from powers_jax.store.results import Results
 from powers_jax.sweeps.results import opened
 
 _MOST_ANSWERS, _MOST_LISTED, _MOST_GRIDS = 6, 2000, 8
+_SEARCHES = {"grid": "grid search", "halving": "successive halving", "refine": "a refining search"}
+
+
+def _searches(view: View) -> Iterator[str]:
+    for tuning in tunings_of(view.results):
+        metric = shown(view.quantity(metric=tuning.get("metric", "regret")))
+        whose = f" of {tuning['folder']}" if "folder" in tuning else ""
+        yield (
+            f"The settings{whose} were chosen "
+            f"for {tuning.get('better', 'less')} {metric}, by {_SEARCHES[tuning['method']]} on "
+            f"{tuning['seeds']} other seeds ({tuning['runs']:,} runs)."
+        )
 
 
 def _warnings(view: View) -> Iterator[str]:
-    results, tuning = view.results, view.results.metadata["tuning"]
+    results = view.results
     asked = sum(setting.get("runs", len(results.seeds)) for setting in results.metadata["settings"])
     if results.done.sum() < asked:
         yield f"Only {results.done.sum():,} of {asked:,} runs have been done."
@@ -32,9 +46,10 @@ def _warnings(view: View) -> Iterator[str]:
     if len(failed := np.argwhere(results.failed)):
         named = "; ".join(f"setting {row}, seed {results.seeds[seed]}" for row, seed in failed[:10])
         yield f"{len(failed):,} runs failed, so their settings have no mean: {named}."
-    if tuning:
-        yield from (f"{warning}." for warning in tuning["warnings"])
-    elif any(len(view.leaders(rows)) < len(rows) for rows in view.problems):
+    for tuning in tunings_of(results):
+        where = f" (in {tuning['folder']})" if "folder" in tuning else ""
+        yield from (f"{warning}{where}." for warning in tuning["warnings"])
+    if any(len(view.leaders(rows)) < len(rows) for rows in view.problems):
         yield (
             "The best settings were picked on the seeds that they are reported on, which flatters "
             "them. The command powers tune reports on fresh seeds."
@@ -54,7 +69,8 @@ def _add_answer(page: Page, view: View) -> None:
     if len(view.problems) == 1:
         page.answer(rankings.answer(view, view.problems[0]))
     elif len(view.problems) <= _MOST_ANSWERS:
-        for name, rows in zip(view.short_problem_names(), view.problems, strict=True):
+        for rows in view.problems:
+            name = view.problem_name(rows[0], short=True)
             page.answer(f"On {name}: {rankings.answer(view, rows)}")
     else:
         tied = (
@@ -80,15 +96,19 @@ def _add_curves(page: Page, view: View, folder: Path, name: str, options: Option
     )
     page.images(
         *(
-            (style.encoded(f, "png"), f"{options.metric} against the episode on {on}")
+            (
+                style.encoded(f, "png"),
+                f"{shown(view.quantity(metric=options.metric))} against the episode on {on}",
+            )
             for f, on in panels
         )
     )
 
 
-def _add_grids(page: Page, view: View, folder: Path) -> None:
+def _add_grids(page: Page, views: list[View], folder: Path, maths: bool) -> None:
     grids = [
-        (label, group, columns)
+        (view, label, group, columns)
+        for view in views
         for rows in view.problems
         for label, group in view.by_label(rows).items()
         if (columns := view.varying(group, view.learner_columns))
@@ -99,12 +119,12 @@ def _add_grids(page: Page, view: View, folder: Path) -> None:
     page.add(
         "p",
         "Grey points are settings, and the line joins the best at each value. A heat map's cell "
-        "has the least mean regret over the other hyperparameters."
-        + f" These are the first {_MOST_GRIDS} of {len(grids)} grids."
-        * (len(grids) > _MOST_GRIDS),
+        "has the best mean over the other hyperparameters."
+        + " The candidates of a search are shown on its tuning seeds." * (len(views) > 1)
+        + f" These are the first {_MOST_GRIDS} of {len(grids)} grids." * (len(grids) > _MOST_GRIDS),
     )
     taken: set[str] = set()
-    for label, rows, columns in grids[:_MOST_GRIDS]:
+    for view, label, rows, columns in grids[:_MOST_GRIDS]:
         heading = f"{shown(view.label(rows[0]))} on {view.problem_name(rows[0])}"
         stem = _file_name(f"{label} on {view.problem_name(rows[0])}", taken)
         page.add("h3", heading)
@@ -112,14 +132,15 @@ def _add_grids(page: Page, view: View, folder: Path) -> None:
         if len(columns) > 1:
             figures["heat_maps"] = sensitivity.heat_map_figure(view, rows, columns)
         for name, figure in figures.items():
-            figure.suptitle(style.plain(heading, int(11 * figure.get_figwidth())), fontsize=10)
+            title = style.plain(heading, int(11 * figure.get_figwidth()), maths=maths)
+            figure.suptitle(title, fontsize=10)
             page.images((style.save(figure, folder, f"{name}_{stem}"), f"{name} of {heading}"))
 
 
 def _add_table(page: Page, table: Table, name: str) -> None:
     if len(table.rows) > _MOST_LISTED:
         page.add("p", f"These are the first {_MOST_LISTED:,} rows; report/{name}.csv has them all.")
-    page.table(Table(table.rows[:_MOST_LISTED]))
+    page.table(table._replace(rows=table.rows[:_MOST_LISTED]))
 
 
 def _add_provenance(page: Page, view: View) -> None:
@@ -134,7 +155,48 @@ def _add_provenance(page: Page, view: View) -> None:
         page.add("pre", metadata["source"])
 
 
-def report(results: Any, out: files.PathLike | None = None, *, maths: bool = False) -> Path:
+def _add_rankings(page: Page, view: View, folder: Path, maths: bool) -> None:
+    (metric, better), what = view.criterion, shown(view.quantity())
+    page.add("h2", "Which is better?")
+    page.add(
+        "p",
+        f"The final {what} of each learner's best setting, with its 95% interval over seeds; "
+        f"{better} is better. Bold marks the best, and any whose gap to it is within its interval.",
+    )
+    page.table(main := rankings.main_table(view))
+    main.save(folder, "main", main.latex(maths, main.columns[0].replace("problem", "learner")))
+    leaders = [row for rows in view.problems for row in view.leaders(rows)]
+    if negative := rankings.negative_regret(view, leaders):
+        page.add("p", negative)
+    if metric != "regret":
+        _add_curves(
+            page, view, folder, _file_name(f"metric {metric}", set()), Options(metric, maths=maths)
+        )
+    _add_curves(page, view, folder, "regret", Options(maths=maths))
+    page.add("h2", "Each learner against the best")
+    slope = (
+        f" The late slope is that of log {what} on log episode over the last nine tenths of the "
+        "run, where 1 is linear growth; there is none if it changes sign or is only rounding noise."
+    )
+    page.add(
+        "p",
+        "Differences are paired where both have the same seeds. On each problem their intervals "
+        "are widened so that all hold together at 95%." + slope * (metric in REGRETS),
+    )
+    compared = rankings.comparison(view)
+    # A paper gives its verdicts in its own words.
+    compared.save(folder, "comparison", compared.without("verdict").latex(maths))
+    _add_table(page, compared, "comparison")
+
+
+def report(
+    results: Any,
+    out: files.PathLike | None = None,
+    *,
+    maths: bool = False,
+    metric: str | None = None,
+    better: Better | None = None,
+) -> Path:
     """Write report.html, with its figures (PNG, PDF) and tables (CSV, LaTeX) in report/.
 
     It returns the page's path. The table for a paper is report/main.tex.
@@ -143,6 +205,8 @@ def report(results: Any, out: files.PathLike | None = None, *, maths: bool = Fal
         results: Results, the folder that holds them, or a list of folders.
         out: Where to write; by default that one folder.
         maths: Whether $...$ in your labels is mathematics in the figures and in LaTeX.
+        metric: What to rank by; by default what the results were tuned by, or else the regret.
+        better: Whether "more" or "less" of the metric is better, where that is not known.
 
     Example:
         >>> results = pj.run(pj.Experiment(pj.river_swim(), pj.Random(), episodes=50, seeds=3))
@@ -153,60 +217,40 @@ def report(results: Any, out: files.PathLike | None = None, *, maths: bool = Fal
         notice(caveat)
     if (home := out or results.folder) is None:
         raise InputError("these results have no one folder, so give `out` (--out)")
-    view, folder, metadata = View(results), Path(home) / "report", results.metadata
+    given = check_value(report, "metric", metric), check_value(report, "better", better)
+    view = View(results, criterion_for(results, *given))
+    folder, metadata = Path(home) / "report", results.metadata
     page = Page(metadata["name"])
     _add_answer(page, view)
-    scope = view.problem_name(view.problems[0][0])
-    scope = scope if len(view.problems) == 1 else f"{len(view.problems):,} problems"
-    most = "up to " * (len(set(results.done.sum(1))) > 1)
-    page.add(
-        "p", f"{scope}: {len(results):,} settings, {most}{results.done.sum(1).max():,} seeds each."
-    )
-    if tuning := metadata["tuning"]:
-        how = (
-            f"{tuning['method']} search on {tuning['seeds']} other seeds ({tuning['runs']:,} runs)"
-        )
-        page.add(
-            "p", f"The settings were chosen by {how}. The hyperparameter figures show those runs."
-        )
+    firsts = [rows[0] for rows in view.problems]
+    scope = [view.shared_name(firsts), f"{len(firsts):,} problems" * (len(firsts) > 1)]
+    most, seeds = "up to " * (len(set(results.done.sum(1))) > 1), int(results.done.sum(1).max())
+    sizes = f"{sum(map(len, view.problems)):,} settings, {most}{seeds:,} seed{'s' * (seeds > 1)}"
+    page.add("p", f"{'; '.join(filter(None, scope))}: {sizes} each.")
+    for sentence in _searches(view):
+        page.add("p", sentence)
     for warning in _warnings(view):
         page.warn(warning)
 
-    page.add("h2", "Which is better?")
-    page.add(
-        "p",
-        "The final regret of each learner's best setting, with its 95% interval over seeds. Bold "
-        "marks the least, and those that cannot be told apart from it.",
-    )
-    page.table(main := rankings.main_table(view))
-    main.save(folder, "main", maths)
-    _add_curves(page, view, folder, "regret", Options(maths=maths))
-    page.add("h2", "Each learner against the best")
-    page.add(
-        "p",
-        "Differences are paired where both have the same seeds. On each problem their intervals "
-        "are widened so that all hold together at 95%. The late slope is that of log regret on log "
-        "episode over the last nine tenths of the run, where 1 is linear growth; there is none if "
-        "the regret changes sign or is only rounding noise.",
-    )
-    compared = rankings.comparison(view)
-    compared.save(folder, "comparison", maths)
-    _add_table(page, compared, "comparison")
-    taken: set[str] = set()
-    for metric in metadata.get("metrics", ()):
-        page.add("h2", metric)
-        _add_curves(
-            page, view, folder, _file_name(f"metric {metric}", taken), Options(metric, maths=maths)
-        )
-    if across := sensitivity.problem_figure(view):
+    _add_rankings(page, view, folder, maths)
+    taken = {_file_name(f"metric {view.criterion.metric}", set())}
+    for own in metadata.get("metrics", ()):
+        if own != view.criterion.metric:
+            page.add("h2", shown(view.quantity(metric=own)))
+            name = _file_name(f"metric {own}", taken)
+            _add_curves(page, view, folder, name, Options(own, maths=maths))
+    if across := sensitivity.problem_figure(view, maths):
         page.add("h2", "Across problems")
-        page.images((style.save(across, folder, "problems"), "final regret across problems"))
-    trials = results.tuning
-    _add_grids(page, View(trials) if trials and trials.done.any() else view, folder)
+        page.images((style.save(across, folder, "problems"), "each learner across problems"))
+    views = [view]
+    if (trials := results.tuning) and trials.done.any():
+        recorded = view.criterion.metric in trials.metrics
+        views.insert(0, View(trials, view.criterion if recorded else None))
+    _add_grids(page, views, folder, maths)
 
     page.add("h2", "All settings")
     ranked = rankings.ranking(view, [row for rows in view.problems for row in view.ranked(rows)])
-    ranked.save(folder, "settings", maths)
+    ranked.save(folder, "settings", ranked.latex(maths))
     _add_table(page, ranked, "settings")
     _add_provenance(page, view)
     files.write_whole(path := Path(home) / "report.html", page.encoded())

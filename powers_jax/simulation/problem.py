@@ -51,6 +51,7 @@ class Problem:
     adversary: Adversary
     episodes: int
     feedback: Feedback = "full"
+    names: dict[str, str] = dataclasses.field(default_factory=dict)  # of its "mdp" and "rewards"
 
     def __post_init__(self) -> None:
         vars(self)["adversary"] = self.adversary.for_mdp(self.example)

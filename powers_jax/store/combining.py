@@ -10,12 +10,22 @@ from powers_jax.store.chunks import Chunk, FolderStore, Store
 from powers_jax.store.digests import digest
 from powers_jax.store.faults import Note
 from powers_jax.store.manifest import PARTS, Manifest, parts_of, ranges_of, seeds_in
+from powers_jax.store.names import problem_key
 
 
 class CombinedStore(Store):
     def __init__(self, stores: list[FolderStore]) -> None:
         super().__init__()
         self._stores = stores
+
+    def tuning(self) -> Store:
+        tuned = [one for one in self._stores if (one.manifest() or {}).get("tuning")]
+        found = [(FolderStore(one.folder / "tuning", writing=False), one.folder) for one in tuned]
+        kept = [(store, own, folder) for store, folder in found if (own := store.manifest())]
+        whole = CombinedStore([store for store, _, _ in kept])
+        if kept:
+            whole.set_manifest(combined([one[1] for one in kept], [one[2] for one in kept]))
+        return whole
 
     def names(self) -> list[str]:
         return [f"{n}/{name}" for n, store in enumerate(self._stores) for name in store.names()]
@@ -37,8 +47,8 @@ class CombinedStore(Store):
 def combined(manifests: list[Manifest], folders: list[Path]) -> Manifest:
     """Each setting once, on the seeds of every folder that has it."""
     lists: dict[str, dict[str, Any]] = {name: {} for name in PARTS.values()}
-    settings: dict[tuple[str, str], dict[str, Any]] = {}
-    seeds: dict[tuple[str, str], set[int]] = {}
+    settings: dict[tuple[Any, ...], dict[str, Any]] = {}
+    seeds: dict[tuple[Any, ...], set[int]] = {}
     seen: dict[str, tuple[str, Path]] = {}
     for manifest, folder in zip(manifests, folders, strict=True):
         own_seeds = seeds_in(manifest).tolist()
@@ -48,15 +58,20 @@ def combined(manifests: list[Manifest], folders: list[Path]) -> Manifest:
                 key = digest([parts[part][field] for field in ("kind", "parameters", "digest")])
                 setting[part] = lists[name].setdefault(key, (len(lists[name]), parts[part]))[0]
             # Other code or options under the same name must not pass for one learner's grid.
-            how = [setting.get(key) for key in ("label", "mdp", "rewards", "episodes", "feedback")]
+            how = [setting["label"], problem_key(setting)]
             key, where = seen.setdefault(
                 digest(how, parts["learner"]["parameters"]), (setting["key"], folder)
             )
             if key != setting["key"] and where != folder:
                 setting["label"] += f" ({folder.name})"
-            settings.setdefault(name_of := (setting["key"], setting["label"]), setting)
+            named = setting.get("names", {}).values()
+            settings.setdefault(name_of := (setting["key"], setting["label"], *named), setting)
             seeds.setdefault(name_of, set()).update(own_seeds)
-    tunings = [manifest["tuning"] for manifest in manifests if manifest["tuning"]]
+    tunings = [
+        manifest["tuning"] | {"folder": str(folder)}
+        for manifest, folder in zip(manifests, folders, strict=True)
+        if manifest["tuning"]
+    ]
     return manifests[0] | {
         "name": " and ".join(dict.fromkeys(manifest["name"] for manifest in manifests)),
         "seeds": ranges_of(np.array(sorted(set().union(*seeds.values())))),
@@ -64,7 +79,7 @@ def combined(manifests: list[Manifest], folders: list[Path]) -> Manifest:
         "inputs": {path: sha for one in manifests for path, sha in one["inputs"].items()},
         "source": "\n".join(dict.fromkeys(one["source"] for one in manifests if one["source"])),
         "tuning": None,
-        "tuned": {label: keys for tuning in tunings for label, keys in tuning["tuned"].items()},
+        "tunings": tunings,
         "settings": [one | {"runs": len(seeds[name])} for name, one in settings.items()],
         **{name: [entry for _, entry in found.values()] for name, found in lists.items()},
     }

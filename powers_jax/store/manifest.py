@@ -79,6 +79,7 @@ def manifest_of(sweep: Sweep, traced: Sequence[Traced], keep_states: bool = Fals
     whatever_k = options.precision, options.diagnostics, names
     for problem, learner, label in sweep.settings:
         setting: dict[str, Any] = {"label": label, "episodes": problem.episodes}
+        setting |= {"names": problem.names} if problem.names else {}
         things: tuple[Any, ...] = (problem.mdp, problem.adversary, learner)
         for (part, name), thing in zip(PARTS.items(), things, strict=True):
             if id(thing) not in places:

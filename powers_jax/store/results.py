@@ -17,6 +17,7 @@ from powers_jax.simulation.metrics import BUILT_IN, RESERVED
 from powers_jax.store.caveats import Verdicts
 from powers_jax.store.chunks import Found, Index, Store
 from powers_jax.store.manifest import Manifest, parts_of
+from powers_jax.store.names import problem_key, problem_parts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +29,7 @@ Replay = Callable[["Results", int, int, Experiment | None], Policy]
 
 def column_of(parameter: str, metrics: Sequence[str] = ()) -> str:
     """The column of a learner's hyperparameter."""
-    taken = parameter.removesuffix("_mean").removesuffix("_se") in {*RESERVED, *metrics}
+    taken = parameter.removesuffix("_mean").removesuffix("_se") in {*RESERVED, *metrics, "problem"}
     return f"learner.{parameter}" if taken else parameter
 
 
@@ -36,16 +37,21 @@ def setting_rows(manifest: Manifest) -> tuple[list[str], list[dict[str, Any]]]:
     """The columns that describe a setting, and a row for each."""
     rows, metrics = [], manifest.get("metrics", ())
     any_bandit = any("feedback" in setting for setting in manifest["settings"])
+    problems = {key: ", ".join(parts.values()) for key, parts in problem_parts(manifest).items()}
     for setting in manifest["settings"]:
         parts = parts_of(manifest, setting)
-        row = {part: found["kind"] for part, found in parts.items()}
+        row = {part: found["kind"] for part, found in parts.items()} | setting.get("names", {})
         own = parts.pop("learner")["parameters"]
         row |= {column_of(key, metrics): value for key, value in own.items()}
         row |= {"feedback": setting.get("feedback", "full")} if any_bandit else {}
         for part, found in parts.items():
             row |= {f"{part}.{key}": value for key, value in found["parameters"].items()}
         rows.append(row | {"label": setting["label"], "episodes": setting["episodes"]})
+    if len({row["mdp"] for row in rows}) < len(problems):  # Else that column names the problem.
+        for row, setting in zip(rows, manifest["settings"], strict=True):
+            row["problem"] = problems[problem_key(setting)]
     rank = {"learner": -2, "label": -1, "mdp": 1, "rewards": 2, "feedback": 3, "episodes": 4}
+    rank["problem"] = 5
     names = dict.fromkeys(key for row in rows for key in row)
     return sorted(names, key=lambda name: rank.get(name.partition(".")[0], 0)), rows
 
@@ -115,7 +121,9 @@ class Results:
     def tuning(self) -> "Results | None":
         """After `tune`, the results of every candidate on the tuning seeds."""
         store = self._store.tuning()
-        manifest = store.manifest() if self.metadata["tuning"] else None
+        manifest = (
+            store.manifest() if self.metadata["tuning"] or "tunings" in self.metadata else None
+        )
         return None if manifest is None else Results(store, manifest, self._replay)
 
     def final(self, metric: str = "regret") -> np.ndarray:

@@ -18,6 +18,7 @@ from powers_jax.learners.ucrl_vtr import UcrlVtr
 from powers_jax.mdp.features import MixtureFeatures
 from powers_jax.mdp.task import Task
 from powers_jax.reports import style
+from powers_jax.reports.names import shown
 from powers_jax.reports.selection import View
 from powers_jax.reports.statistics import Interval, mean_interval, ratio_interval
 from powers_jax.reports.tables import Table
@@ -176,7 +177,7 @@ def study(out: Path, resources: Resources) -> Findings:
         hostile.append({"rewards": problem["rewards"], f"auto, K = {episodes:,}": early} | late)
 
     figure, (ax,) = style.panels(1, size=(6.75, 6.5))
-    names = [f"{cells['problem']} ({cells['half']})" for cells in table]
+    names = [f"{shown(cells['problem'])} ({cells['half']})" for cells in table]
     series: dict[str, list[Interval]] = {
         label: [cells[label] for cells in table] for label in _RATIOS
     }

@@ -13,10 +13,12 @@ from powers_jax.experiments.experiment import Experiment
 from powers_jax.experiments.presets import PRESETS
 from powers_jax.experiments.toml_file import experiment_in, load_experiment
 from powers_jax.reports import style
-from powers_jax.reports.names import Term
+from powers_jax.reports.curves import draw_curves
+from powers_jax.reports.names import Term, shown
 from powers_jax.reports.selection import View
 from powers_jax.reports.statistics import Interval
 from powers_jax.reports.tables import Table
+from powers_jax.store.names import mdp_title, rewards_title
 from powers_jax.sweeps.run import run
 from powers_jax.sweeps.tuning import tune
 
@@ -67,10 +69,23 @@ def swept(name: str, out: Path, resources: Resources) -> View:
 
 
 def contests(view: View) -> list[tuple[dict[str, Any], dict[str, int]]]:
-    """For each problem, its columns and the setting of each label."""
+    """For each problem, its columns and the setting of each label. Names are in words on a page."""
+
+    def columns(row: dict[str, Any]) -> dict[str, Any]:
+        titles = {"mdp": mdp_title(row["mdp"]), "rewards": rewards_title(row["rewards"])}
+        return row | {part: Term(row[part], title) for part, title in titles.items()}
+
     return [
-        (view.rows[rows[0]], {view.rows[r]["label"]: r for r in rows}) for rows in view.problems
+        (columns(view.rows[rows[0]]), {view.label(row): row for row in rows})
+        for rows in view.problems
     ]
+
+
+def draw_learners(ax: Axes, view: View, rows: Sequence[int]) -> list[Any]:
+    """The regret of settings whose labels are the study's own affair, each as its learner."""
+    kinds = {view.rows[row]["label"]: view.kind(row) for row in rows}
+    named = [(row, Term(view.kind(row))) for row in rows]
+    return draw_curves(ax, view, named, looks=style.looks(kinds))
 
 
 def scaled(interval: Interval, factor: float) -> Interval:
@@ -78,18 +93,21 @@ def scaled(interval: Interval, factor: float) -> Interval:
 
 
 def grouped_bars(
-    ax: Axes, groups: Sequence[str], series: dict[str, list[Interval]], learners: bool = False
+    ax: Axes, groups: Sequence[str], series: dict[str, list[Interval]], view: View | None = None
 ) -> list[Any]:
-    """A row of bars for each group, with their intervals. Returns the legend's entries."""
-    height, entries, looks = 0.8 / len(series), [], style.looks(list(series))
+    """A row of bars for each group, with their intervals. Returns the legend's entries.
+
+    Series that are labels of `view` have their learners' colours.
+    """
+    height, entries = 0.8 / len(series), []
     for number, (label, intervals) in enumerate(series.items()):
         means, _, highs = np.array(intervals).T
         places = np.arange(len(groups)) - 0.4 + (number + 0.5) * height
-        colour = style.line(looks[label] if learners else number)["color"]
+        colour = style.line(view.looks[label] if view else style.other(number))["color"]
         entries.append(
             (ax.barh(places, means, height, xerr=highs - means, color=colour), Term(label))
         )
-    ax.set_yticks(range(len(groups)), groups)
+    ax.set_yticks(range(len(groups)), list(map(shown, groups)))
     ax.invert_yaxis()
     ax.grid(False, axis="y")
     return entries

@@ -60,7 +60,7 @@ def study(out: Path, resources: Resources) -> Findings:
         order = sorted(
             overall, key=lambda label: np.nan_to_num(overall[label].estimate, nan=np.inf)
         )
-        looks = style.looks(view.labels)
+        looks = view.looks
         for place, label in enumerate(order):
             cells: dict[str, Any] = {"feedback": feedback, "learner": Term(label)}
             table.append(

@@ -3,10 +3,9 @@
 from pathlib import Path
 
 from powers_jax.reports import style
-from powers_jax.reports.curves import Options, draw_curves
 from powers_jax.reports.rankings import difference, verdict
 from powers_jax.reports.tables import Table
-from powers_jax.studies.common import Findings, Resources, contests, tuned
+from powers_jax.studies.common import Findings, Resources, contests, draw_learners, tuned
 from powers_jax.studies.reproduction import INSTANCES
 
 _PROTOCOLS = ("authors' settings", "radii tuned", "all tuned")
@@ -24,8 +23,7 @@ def study(out: Path, resources: Resources) -> Findings:
                 INSTANCES[problem["mdp"]],
                 next(panel),
             )
-            named = [(ours, "POWERS"), (theirs, "OPPO"), (rows["random"], "Random")]
-            style.legend(ax, draw_curves(ax, view, named, Options(), by="learner"))
+            style.legend(ax, draw_learners(ax, view, [ours, theirs, rows["random"]]))
             style.title(ax, f"{instance} instance, {protocol}")
             table.append(
                 {

@@ -10,6 +10,7 @@ from powers_jax.experiments.presets import PRESETS
 from powers_jax.experiments.toml_file import load_experiment
 from powers_jax.learners.recommended import Recommended
 from powers_jax.reports import style
+from powers_jax.reports.names import shown
 from powers_jax.reports.rankings import difference
 from powers_jax.reports.selection import View
 from powers_jax.reports.statistics import Interval
@@ -71,7 +72,7 @@ def study(out: Path, resources: Resources) -> Findings:
             | {"ratio": Interval(*(1 + bound / reference for bound in gap))}
         )
     figure, (ax,) = style.panels(1, size=(7, 3.2))
-    names = [f"{cells['problem']} ({cells['half']})" for cells in table]
+    names = [f"{shown(cells['problem'])} ({cells['half']})" for cells in table]
     grouped_bars(ax, names, {"ratio": [cells["ratio"] for cells in table]})
     style.legend(ax, [(ax.axvline(_AIM, color="black", linestyle="--"), f"the aim, {_AIM}")])
     ax.set_xlabel("regret of the recommended configuration / that of tuned POWERS")

@@ -4,12 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from powers_jax.reports import style
-from powers_jax.reports.curves import Options, draw_curves
 from powers_jax.reports.names import Term
 from powers_jax.reports.rankings import difference, rounded_seeds, verdict
 from powers_jax.reports.statistics import seeds_needed
 from powers_jax.reports.tables import Table, text_of
-from powers_jax.studies.common import Findings, Resources, contests, tuned
+from powers_jax.studies.common import Findings, Resources, contests, draw_learners, tuned
 
 # The mean over their 20 runs of (the optimal policy's total reward − the learner's), from the
 # logs in github.com/uclaml/POWERS, 591fddd.
@@ -31,8 +30,7 @@ def reproduce(out: Path, resources: Resources) -> Findings:
     remarks = []
     for ax, (title, mdp, labels) in zip(axes, _PANELS, strict=True):
         rows, theirs = [settings[mdp][label] for label in labels], labels != _TUNED
-        named = [(row, Term(view.rows[row]["learner"])) for row in rows]
-        entries = draw_curves(ax, view, named, Options(), by="learner")
+        entries = draw_learners(ax, view, rows)
         for row, label in zip(rows, labels, strict=True):
             cells = {
                 "instance": INSTANCES[mdp],

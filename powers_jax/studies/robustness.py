@@ -17,7 +17,7 @@ def study(out: Path, resources: Resources) -> Findings:
     figure, (ax,) = style.panels(1, size=(7, 7.5))
     series = {label: [cells[label] for cells in table] for label in view.labels}
     style.legend_below(
-        [ax], grouped_bars(ax, [cells["rewards"] for cells in table], series, True), 7
+        [ax], grouped_bars(ax, [cells["rewards"] for cells in table], series, view), 7
     )
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set_xscale("symlog", linthresh=10)

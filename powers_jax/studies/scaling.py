@@ -26,9 +26,9 @@ def study(out: Path, resources: Resources) -> Findings:
             line = {p[column]: rows for p, rows in contests(view) if held.items() <= p.items()}
             sizes, entries = sorted(line), []
             cells: dict[str, Any] = {"family": family, "axis": symbol, "theorems": exponent}
-            for label, number in style.looks(view.labels).items():
+            for label, number in view.looks.items():
                 rows = [line[size][label] for size in sizes]
-                cells[label] = log_log_slope(sizes, view.final[rows])
+                cells[Term(label)] = log_log_slope(sizes, view.final[rows])
                 entries.append(
                     (
                         style.with_bars(ax, sizes, list(map(view.interval, rows)), number),

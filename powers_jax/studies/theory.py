@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from powers_jax.reports import style
+from powers_jax.reports.names import Term, metric_name
 from powers_jax.reports.selection import View, brief
 from powers_jax.reports.statistics import mean_interval
 from powers_jax.reports.tables import Table
@@ -22,10 +23,10 @@ def _shrinking(view: View, rows: list[int], axes: Any) -> list[dict[str, Any]]:
     for ax, names in zip(axes, (_CHECKS, ("regret", "i1", "i2")), strict=True):
         entries = [
             (
-                style.with_bars(ax, scales, [mean_interval(finals[name][r]) for r in rows], number),
-                name,
+                style.with_bars(ax, scales, [mean_interval(finals[name][r]) for r in rows], look),
+                metric_name(name),
             )
-            for number, name in enumerate(names)
+            for look, name in enumerate(names, style.other(0))
         ]
         if "regret" in names:
             entries.append((ax.axhline(view.mean[random], color=style.GREY), "Random's regret"))
@@ -36,16 +37,23 @@ def _shrinking(view: View, rows: list[int], axes: Any) -> list[dict[str, Any]]:
             ylabel="" if "regret" in names else "share of episodes",
         )
         style.legend(ax, entries)
-        style.title(ax, view.rows[random]["mdp"])
+        style.title(ax, view.problem_part(random, "mdp"))
 
     marked = {"the theory's": rows[-1]}
     for check in _CHECKS:
         passing = [row for row in rows if (finals[check][row] == 1).mean() >= 0.95]
-        marked |= {f"least with {check}": row for row in passing[:1]}
+        marked |= {
+            Term(f"least with {check}", f"least with {metric_name(check)}"): row
+            for row in passing[:1]
+        }
     marked["least regret"] = view.ranked(rows)[0]
     return [
-        {"problem": view.rows[row]["mdp"], "radii": why, "multiple": view.rows[row]["radius_scale"]}
-        | {name: mean_interval(finals[name][row]) for name in ("regret", "i1", "i2")}
+        {
+            "problem": view.problem_part(row, "mdp"),
+            "radii": why,
+            "multiple": view.rows[row]["radius_scale"],
+        }
+        | {metric_name(name): mean_interval(finals[name][row]) for name in ("regret", "i1", "i2")}
         for why, row in marked.items()
     ]
 
@@ -54,12 +62,14 @@ def _overtaking(view: View, rows: list[int], ax: Any) -> list[dict[str, Any]]:
     """The first recorded episode from which the whole interval stays below a share of Random's."""
     *rows, random = rows
     baseline, table, entries = view.results.curves(random), [], []
-    for number, row in enumerate(rows):
+    for number, row in enumerate(rows, style.other(0)):
         share = mean_interval(view.results.curves(row) / baseline)
-        rate = f"learning_rate={brief(view.rows[row]['learning_rate'])}"
+        rate = Term(
+            f"learning_rate={(alpha := brief(view.rows[row]['learning_rate']))}", f"α={alpha}"
+        )
         entries.append((ax.plot(baseline.index, share.estimate, **style.line(number))[0], rate))
         ax.fill_between(baseline.index, *share[1:], color=style.line(number)["color"], alpha=0.2)
-        cells: dict[str, Any] = {"problem": view.rows[row]["mdp"], "setting": rate}
+        cells: dict[str, Any] = {"problem": view.problem_part(row, "mdp"), "setting": rate}
         for name, most in (("1% below Random from", 0.99), ("50% below from", 0.5)):
             below = np.minimum.accumulate((share.high < most)[::-1])[::-1]
             cells[name] = (
@@ -69,7 +79,7 @@ def _overtaking(view: View, rows: list[int], ax: Any) -> list[dict[str, Any]]:
     style.log_axis(ax, "x")
     ax.set(xlabel="episode", ylabel="regret / Random's")
     style.legend(ax, entries)
-    style.title(ax, f"{view.rows[random]['mdp']}, theory radii")
+    style.title(ax, f"{view.problem_part(random, 'mdp')}, theory radii")
     return table
 
 

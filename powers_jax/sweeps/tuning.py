@@ -22,6 +22,7 @@ from powers_jax.simulation.metrics import BUILT_IN, DIAGNOSTICS
 from powers_jax.store.chunks import Store, open_store
 from powers_jax.store.faults import FAULT
 from powers_jax.store.manifest import parts_of
+from powers_jax.store.names import problem_key, problem_parts, shared_words
 from powers_jax.store.results import Results, setting_rows
 from powers_jax.sweeps.contests import Contest, contests_of, eliminate
 from powers_jax.sweeps.criteria import Criterion, criterion_of
@@ -158,7 +159,7 @@ def _record(
 ) -> dict[str, Any]:
     """What the searches tried and what they leave in doubt, for the manifest."""
     manifest, (columns, rows) = trials.metadata, setting_rows(trials.metadata)
-    tuned, warnings = {}, []
+    tuned, warnings, problems = {}, [], problem_parts(manifest)
     for contest, best in zip(contests, winners, strict=True):
         own = [rows[row] for row in contest.rows[:, 0]]
         tuned[own[0]["label"]] = [c for c in columns if len({row.get(c) for row in own}) > 1]
@@ -167,8 +168,9 @@ def _record(
         names = [name for one in tried for name in one]
         varied = [n for n in dict.fromkeys(names) if len({one.get(n) for one in tried}) > 1]
         tried = [{name: one[name] for name in varied if name in one} for one in tried]
+        on = [problems[problem_key(manifest["settings"][row])] for row in contest.rows[0]]
         warnings += [
-            f"{own[0]['label']} on {own[0]['mdp']}: {doubt}"
+            f"{own[0]['label']} on {', '.join(shared_words(on))}: {doubt}"
             for doubt in doubts_about(contest, tried, best, trials, criterion)
         ]
     seeds, sizes = len(trials.seeds), [(c.given, c.rows.shape[1]) for c in contests]
