@@ -57,7 +57,9 @@ def _machine() -> str:
             )[:2]
             or cpu
         )
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].glob("[bc]*/*.py"))]
+    package = Path(__file__).parents[1]
+    paths = [path for part in ("batching", "compiler") for path in (package / part).glob("*.py")]
+    sources = [path.read_bytes() for path in sorted(paths)]
     versions = jax.__version__, jaxlib.__version__, platform.python_version(), platform.machine()
     return hashlib.sha256(
         repr((cpu, versions, os.environ.get("XLA_FLAGS"), sources)).encode()
@@ -75,25 +77,39 @@ def _trim(folder: Path) -> None:
             path.unlink(missing_ok=True)
 
 
-def remembered(name: Any, device: Any, compile: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
-    """The programs that `compile` gives. Any trouble with the cache only costs the compilation."""
+def _path(name: Any, device: Any) -> Path | None:
     if name is None or device.platform != "cpu" or (folder := _folder()) is None:
-        return compile()
+        return None
     key = hashlib.sha256(repr((name, device.id, _machine())).encode()).hexdigest()[:40]
-    path = folder / f"{key}.program"
+    return folder / f"{key}.program"
+
+
+def recalled(name: Any, device: Any) -> Any:
+    """What was kept under this name, or None. Any trouble with the cache only costs time."""
     with contextlib.suppress(Exception):
-        data = path.read_bytes()
-        if _is_private(path) and hashlib.sha256(data[32:]).digest() == data[:32]:
-            load = functools.partial(
-                serialize_executable.deserialize_and_load, execution_devices=[device]
-            )
-            programs = tuple(load(*parts) for parts in pickle.loads(data[32:]))
-            path.touch()
-            return programs
+        if path := _path(name, device):
+            data = path.read_bytes()
+            if _is_private(path) and hashlib.sha256(data[32:]).digest() == data[:32]:
+                path.touch()
+                return pickle.loads(data[32:])
+    return None
+
+
+def keep(name: Any, device: Any, make: Callable[[], Any]) -> None:
+    with contextlib.suppress(Exception):
+        if path := _path(name, device):
+            data = pickle.dumps(make())
+            files.write_whole(path, hashlib.sha256(data).digest() + data)
+            path.chmod(0o600)
+            _trim(path.parent)
+
+
+def remembered(name: Any, device: Any, compile: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+    """The programs that `compile` gives."""
+    if (kept := recalled(name, device)) is not None:
+        with contextlib.suppress(Exception):
+            load = serialize_executable.deserialize_and_load
+            return tuple(load(*parts, execution_devices=[device]) for parts in kept)
     programs = compile()
-    with contextlib.suppress(Exception):
-        data = pickle.dumps([serialize_executable.serialize(program) for program in programs])
-        files.write_whole(path, hashlib.sha256(data).digest() + data)
-        path.chmod(0o600)
-        _trim(folder)
+    keep(name, device, lambda: [serialize_executable.serialize(program) for program in programs])
     return programs

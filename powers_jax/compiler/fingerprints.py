@@ -2,7 +2,7 @@
 
 Each value is named by its operation and the names of its operands. So dead code, the order of
 independent lines, the names of functions and where `jit` stands make no difference, and every
-constant that reaches a result does.
+constant that reaches a result does. An operation on a mutable array renames that array too.
 """
 
 import dataclasses
@@ -64,15 +64,16 @@ def _results(closed: Any, arguments: Sequence[str]) -> list[str]:
 
     for equation in jaxprs.live_equations(jaxpr):
         inputs, operation = list(map(read, equation.invars)), equation.primitive.name
+        written = [*equation.outvars, *filter(jaxprs.is_ref, equation.invars)]
         if (callee := jaxprs.callee(equation)) is not None:
             outputs = _results(callee, inputs)
         else:
             hidden = operation in _CALLBACKS  # Unlike anything else, itself included.
             options = OPAQUE + uuid.uuid4().hex if hidden else _parameter(equation.params)
             whole = _named(operation, options, inputs)
-            outputs = [_named(whole, place) for place in range(len(equation.outvars))]
-        names.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+            outputs = [_named(whole, place) for place in range(len(written))]
+        names.update(zip(written, outputs, strict=True))
+    return list(map(read, [*jaxpr.outvars, *filter(jaxprs.is_ref, jaxpr.invars)]))
 
 
 def fingerprint(*programs: Any) -> str:

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 from jax.extend.core import Literal
 
 from powers_jax.compiler import jaxprs
-from powers_jax.compiler.lanes import CHEAP, ELEMENTWISE, MOVES
+from powers_jax.compiler.arithmetic import ELEMENTWISE, MOVES
 from powers_jax.compiler.products import is_written_out
+from powers_jax.compiler.values import CHEAP
 
 _FUSED = (ELEMENTWISE | MOVES).union(
     """bitcast_convert_type concatenate dynamic_slice gather pad rev split stack threefry2x32

@@ -22,7 +22,9 @@ def threefry(first_key: Any, second_key: Any, x: Any, y: Any) -> list[Any]:
 def bits_as_hash(equation: Any) -> Any:
     """What `random_bits` hides, as a jaxpr of one Threefry key's two words; None for other keys."""
     key, params = equation.invars[0].aval, equation.params
-    if key.shape or str(key.dtype) != "key<fry>":
+    usual = {"bit_width": params["bit_width"], "shape": params["shape"], "num_streams": 1}
+    others = any(value != usual.get(name) for name, value in params.items())
+    if others or key.shape or str(key.dtype) != "key<fry>":
         return None
 
     def bits(words: Any) -> Any:

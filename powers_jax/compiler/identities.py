@@ -91,7 +91,7 @@ def _followed(equation: Any, result: Array, old: _Factors, *others: Any) -> Any:
     if name == "dynamic_slice" and result.shape == (1, *shape[1:]) and result.ndim > 3:
         row = jnp.clip(others[0], 0, shape[0] - 1).astype(jnp.int32)
         return old._replace(array=result, part_of=(old.array, row * math.prod(shape[1:-2])))
-    if name == "scatter":
+    if name == "scatter":  # Whatever is written, the factors at its indices may have changed.
         (index, update), numbers = others, params["dimension_numbers"]
         leading = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}
         if (
@@ -130,7 +130,7 @@ class _Replay:
             return [_product(inputs[0], arrays[1])]
         if (callee := jaxprs.callee(equation)) is not None:
             return self.call(callee, inputs)
-        if primitive.name == "scan" and any(noted):
+        if primitive.name == "scan" and jaxprs.is_known_loop(equation) and any(noted):
             return self.scan(equation, inputs)
         result = primitive.bind(*arrays, **equation.params)
         if primitive.multiple_results:

@@ -7,10 +7,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var
 
 _CALLS = frozenset(["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"])
 LOOPS = frozenset(["scan", "while"])
+_LOOP_PARAMETERS = frozenset(
+    """jaxpr length reverse unroll num_consts num_carry linear _split_transpose ft_in ft_out
+    cond_jaxpr cond_nconsts body_jaxpr body_nconsts""".split()
+)
+_CALLBACKS = frozenset(
+    "buffer_callback debug_callback debug_print io_callback pure_callback".split()
+)
 MOST_TURNS = 32  # Of a loop, that are written out.
 
 
@@ -23,6 +30,31 @@ def callee(equation: Any) -> Any:
     if equation.primitive.name not in _CALLS:
         return None
     return equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+
+
+def is_known_loop(equation: Any) -> bool:
+    """Whether it is a loop, with no parameter that is new since the rules were written."""
+    return equation.primitive.name in LOOPS and equation.params.keys() <= _LOOP_PARAMETERS
+
+
+def is_ref(var: Any) -> bool:
+    return hasattr(var.aval, "inner_aval")
+
+
+def holding(kind: Any, variables: Sequence[Any]) -> list[Any]:
+    """Those of them that name an array of this kind, and that something can read."""
+    arrays = (var for var in variables if type(var) is Var and not is_ref(var))
+    return [var for var in arrays if jax.dtypes.issubdtype(var.aval.dtype, kind)]
+
+
+def calls_back(closed: Any) -> bool:
+    return not _CALLBACKS.isdisjoint(primitives(closed))
+
+
+def mixes_runs(closed: Any) -> bool:
+    """Whether it draws from a generator for which `vmap` gives every run the first one's key."""
+    keys = {str(getattr(var.aval, "dtype", "")) for one in equations(closed) for var in one.invars}
+    return any("rbg" in key for key in keys) or "rng_bit_generator" in primitives(closed)
 
 
 def is_call_of(function: Any, equation: Any, mapped: int = 0) -> bool:
@@ -159,10 +191,27 @@ def equation_varies(equation: Any, inputs: list[bool]) -> list[bool]:
     return [True] * len(equation.outvars)
 
 
-def _mapped(closed: Any, rule: Callable[[Any], Any]) -> Any:
+def with_equations(closed: Any, replaced: Sequence[Any]) -> Any:
     jaxpr, _ = opened(closed)
-    replaced = jaxpr.replace(eqns=list(map(rule, jaxpr.eqns)))
-    return replaced if jaxpr is closed else closed.replace(jaxpr=replaced)
+    new = jaxpr.replace(eqns=list(replaced))
+    return new if jaxpr is closed else closed.replace(jaxpr=new)
+
+
+def with_bodies(equation: Any, change: Callable[[Any], Any]) -> Any:
+    """With every jaxpr among its parameters changed."""
+
+    def changed(value: Any) -> Any:
+        if hasattr(value, "eqns"):
+            return change(value)
+        if isinstance(value, tuple) and any(hasattr(item, "eqns") for item in value):
+            return getattr(value, "_make", tuple)(map(changed, value))
+        return value
+
+    return equation.replace(params={key: changed(value) for key, value in equation.params.items()})
+
+
+def _mapped(closed: Any, rule: Callable[[Any], Any]) -> Any:
+    return with_equations(closed, list(map(rule, opened(closed)[0].eqns)))
 
 
 def rewritten(closed: Any, rule: Callable[[Any], Any]) -> Any:
@@ -171,8 +220,7 @@ def rewritten(closed: Any, rule: Callable[[Any], Any]) -> Any:
     def inside(equation: Any) -> Any:
         if equation.primitive.name not in ("jit", "scan"):
             return rule(equation)
-        body = rewritten(equation.params["jaxpr"], rule)
-        return equation.replace(params=equation.params | {"jaxpr": body})
+        return with_bodies(equation, lambda body: rewritten(body, rule))
 
     return _mapped(closed, inside)
 

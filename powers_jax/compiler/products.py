@@ -46,7 +46,10 @@ def written_out(product: Any, operands: list[Any], varying: list[bool], width: i
     dtype = product.outvars[0].aval.dtype
     longest = UNROLL if all(varying) or paired[0] else _UNROLL_SHARED
     short = len(summed[0]) == 1 and 0 < jaxprs.summed_length(product) <= longest
-    if not (short and jnp.issubdtype(dtype, jnp.number)):
+    # JAX would multiply in the operands' type where that is wider than the result's.
+    fits = all(np.can_cast(var.aval.dtype, dtype, "same_kind") for var in product.invars)
+    fits &= all(var.aval.dtype.itemsize <= dtype.itemsize for var in product.invars)
+    if not (short and fits and jnp.issubdtype(dtype, jnp.number)):
         return None
     free = [
         [axis for axis in range(var.aval.ndim) if axis not in (*summed[side], *paired[side])]

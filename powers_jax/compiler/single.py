@@ -10,6 +10,8 @@ from jax import Array
 from powers_jax.arrays import FUSED
 from powers_jax.compiler import jaxprs
 from powers_jax.compiler.fusion import in_memory
+from powers_jax.compiler.switches import is_on
+from powers_jax.compiler.values import names_all
 
 
 def _integrate(vectors: Array, values: Array) -> Array:
@@ -26,7 +28,8 @@ def _integrate(vectors: Array, values: Array) -> Array:
 
 def _written_out(tables: set[tuple[int, ...]], equation: Any) -> Any:
     """The product of a vector with an argument of one of these shapes, which no loop changes."""
-    if equation.primitive.name != "dot_general":
+    named = ("dimension_numbers", "precision", "preferred_element_type")
+    if equation.primitive.name != "dot_general" or not names_all(equation, named):
         return equation
     left, right = (var.aval for var in equation.invars)
     asked = (left.ndim, right.ndim, equation.params["dimension_numbers"])
@@ -54,7 +57,7 @@ def _as_call(function: Callable[..., Array], equation: Any) -> Any:
 
 
 def for_one_run(closed: Any) -> Any:
-    tables = {var.aval.shape for var in jaxprs.opened(closed)[0].invars}
-    return jaxprs.rewritten(
-        jaxprs.rewritten(closed, functools.partial(_written_out, tables)), _stored_block
-    )
+    if is_on("single_product"):
+        tables = {var.aval.shape for var in jaxprs.opened(closed)[0].invars}
+        closed = jaxprs.rewritten(closed, functools.partial(_written_out, tables))
+    return jaxprs.rewritten(closed, _stored_block) if is_on("single_block") else closed

@@ -1,0 +1,117 @@
+"""The rules, in lanes, for arithmetic and for changes of shape."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from powers_jax.compiler import few_lanes, products
+from powers_jax.compiler.hashing import threefry
+from powers_jax.compiler.switches import is_on
+from powers_jax.compiler.values import Lanes, Rules, Value
+
+RULES = Rules()
+MOVES = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"])
+ELEMENTWISE = frozenset(
+    """abs add add_any and ceil clamp convert_element_type copy cos div eq erf erf_inv exp exp2
+    expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow
+    rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt
+    square stop_gradient sub tan tanh xor""".split()
+)
+REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+
+
+@RULES.add(" ".join(ELEMENTWISE), also="new_dtype weak_type rounding_method y")
+def _elementwise(lanes: Lanes, equation: Any, *values: Value) -> Any:
+    if lanes.few and equation.primitive.name == "exp" and not values[0].work:
+        return few_lanes.exp(values[0].array)
+    shape = equation.outvars[0].aval.shape
+    return equation.primitive.bind(*(lanes.spread(v, shape) for v in values), **equation.params)
+
+
+@RULES.add(" ".join(REDUCERS))
+def _reduce(lanes: Lanes, equation: Any, value: Value, *, axes: Any) -> Any:
+    array, combine = value.array, REDUCERS[equation.primitive.name]
+    if not is_on("sums") or not 0 < math.prod(array.shape[a] for a in axes) <= products.UNROLL:
+        return None
+    for axis in sorted(axes, reverse=True):
+        array = functools.reduce(combine, products.slices(array, axis))
+    return array
+
+
+# Multiply-adds are as precise as any setting of `precision` asks.
+@RULES.add("dot_general", also="dimension_numbers precision preferred_element_type")
+def _product(lanes: Lanes, equation: Any, *values: Value) -> Any:
+    if not is_on("products") or not isinstance(equation.params["precision"], tuple | None):
+        return None
+    arrays, varying = [v.array for v in values], [v.varies for v in values]
+    return products.written_out(equation, arrays, varying, lanes.width)
+
+
+@RULES.add("threefry2x32")
+def _hash(lanes: Lanes, equation: Any, *words: Value) -> Any:
+    shape = equation.outvars[0].aval.shape
+    return threefry(*(lanes.spread(word, shape) for word in words)) if is_on("hashing") else None
+
+
+@RULES.add("bitcast_convert_type")
+def _bitcast(lanes: Lanes, equation: Any, value: Value, *, new_dtype: Any) -> Any:
+    same_size = np.dtype(new_dtype).itemsize == value.array.dtype.itemsize
+    return lax.bitcast_convert_type(value.array, new_dtype) if same_size else None
+
+
+@RULES.add("broadcast_in_dim")
+def _broadcast(
+    lanes: Lanes, equation: Any, value: Value, *, shape: Any, broadcast_dimensions: Any
+) -> Any:
+    axes = (*broadcast_dimensions, len(shape))
+    return lax.broadcast_in_dim(value.array, (*shape, lanes.width), axes)
+
+
+@RULES.add("reshape")
+def _reshape(lanes: Lanes, equation: Any, value: Value, *, new_sizes: Any) -> Any:
+    return lax.reshape(value.array, (*new_sizes, lanes.width))
+
+
+@RULES.add("squeeze")
+def _squeeze(lanes: Lanes, equation: Any, value: Value, *, dimensions: Any) -> Any:
+    return lax.squeeze(value.array, dimensions)
+
+
+@RULES.add("transpose")
+def _transpose(lanes: Lanes, equation: Any, value: Value, *, permutation: Any) -> Any:
+    return lax.transpose(value.array, (*permutation, len(permutation)))
+
+
+@RULES.add("slice")
+def _slice(
+    lanes: Lanes,
+    equation: Any,
+    value: Value,
+    *,
+    start_indices: Any,
+    limit_indices: Any,
+    strides: Any,
+) -> Any:
+    steps = strides and (*strides, 1)
+    return lax.slice(value.array, (*start_indices, 0), (*limit_indices, lanes.width), steps)
+
+
+@RULES.add("concatenate")
+def _concatenate(lanes: Lanes, equation: Any, *values: Value, dimension: int) -> Any:
+    return lax.concatenate([lanes.spread(value) for value in values], dimension)
+
+
+@RULES.add("stack")
+def _stack(lanes: Lanes, equation: Any, *values: Value, axis: int) -> Any:
+    return jnp.stack([lanes.spread(value) for value in values], axis)
