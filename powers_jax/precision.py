@@ -3,7 +3,7 @@
 import contextlib
 import importlib
 from collections.abc import Iterator
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 
@@ -29,12 +29,15 @@ def use_precision(precision: Precision) -> Iterator[None]:
         yield
 
 
+def host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS=cuda leaves no CPU, and a GPU does have float64.
+        return jax.local_devices()[0]
+
+
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """float64 on the CPU, for checking a user's functions: TPUs have no float64."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS=cuda leaves no CPU, and a GPU does have float64.
-        device = jax.local_devices()[0]
-    with use_precision("float64"), jax.default_device(device):
+    with use_precision("float64"), jax.default_device(host_device()):
         yield

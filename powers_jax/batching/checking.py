@@ -1,8 +1,30 @@
-"""Comparing a batch's program with plain JAX on one run."""
+"""When a batch's program is compared with plain JAX, and what is remembered of that."""
 
-from typing import NamedTuple
+import contextlib
+import platform
+import random
+import threading
+import time
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
+import jax
+import jaxlib
+import numpy as np
+
+from powers_jax.batching.forms import Batched, Together
+from powers_jax.batching.layouts import Layout
+from powers_jax.batching.lockstep import Lockstep, Mismatch, Stretch, snapshot
+from powers_jax.batching.programs import Program
+from powers_jax.compiler import cache
 from powers_jax.errors import InputError
+
+# The tests pass on these, on an x86-64 CPU. scripts/test-versions tries the first and the last.
+TESTED_JAX = ("0.7.2", "0.10.2", "0.12.1")
+_FIRST_SECONDS = 0.25  # For comparisons, when a program is new. It is slight beside compiling.
+_SHARE = 0.01  # Of the time after that.
+_LONGEST, _STRETCH_SECONDS = 64, 0.02
 
 
 class Fault(NamedTuple):
@@ -18,3 +40,129 @@ class Unsound(InputError):
     def __init__(self, message: str, faults: tuple[Fault, ...] = ()) -> None:
         super().__init__(message)
         self.faults = faults
+
+
+def is_tested(device: Any) -> bool:
+    """Whether the package's own tests vouch for its own code here."""
+    versions = jax.__version__ in TESTED_JAX and jaxlib.__version__ == jax.__version__
+    return versions and device.platform == "cpu" and platform.machine() in ("x86_64", "AMD64")
+
+
+class Verdict:
+    """What is known of one compiled program. It is kept on disk beside the program."""
+
+    def __init__(self, program: Program, device: Any) -> None:
+        traces, self._device = program.traces, device
+        self._name = traces.name and (traces.name, program.name, "verdict")
+        # For each milestone that it has passed, the most runs that the batch then had.
+        self.passed: dict[int, int]
+        self.passed, self.fault = cache.recalled(self._name, device) or ({}, None)
+        self.credit = 0.0 if self.passed else _FIRST_SECONDS  # Seconds left for comparisons.
+        self.pace = _STRETCH_SECONDS  # Seconds for each episode that is compared.
+
+    def keep(self) -> None:
+        cache.keep(self._name, self._device, lambda: (dict(self.passed), self.fault))
+
+
+_VERDICTS = weakref.WeakKeyDictionary[Program, dict[Any, Verdict]]()
+_LOCK = threading.Lock()
+
+
+def verdict_on(program: Program, device: Any) -> Verdict:
+    with _LOCK:
+        if device not in (known := _VERDICTS.setdefault(program, {})):
+            known[device] = Verdict(program, device)
+        return known[device]
+
+
+class Watched:
+    """A batch whose episodes are compared now and then. A difference raises `Mismatch`.
+
+    The milestones are the episodes 0, 1, 2, 4, 8, … and the last, in the first, middle and last
+    run. Beyond those it compares stretches of any one run, as far as its share of the time allows.
+    With `look_last` the last episode is compared even if the program has passed there before.
+    """
+
+    def __init__(
+        self,
+        batched: Batched,
+        layout: Layout,
+        inputs: list[np.ndarray],
+        seeds: np.ndarray,
+        episodes: int,
+        look_last: bool,
+    ) -> None:
+        self._batched, self._count, self.device = batched, len(seeds), batched.device
+        self._verdict = verdict = verdict_on(batched.program, batched.device)
+        self._given, self._made = (batched, layout, inputs, seeds), list[Lockstep]()
+        marks = {0, episodes - 1, *(1 << n for n in range((episodes - 1).bit_length()))}
+        self._marks = {mark for mark in marks if verdict.passed.get(mark, 0) < len(seeds)}
+        self._marks |= {episodes - 1} if look_last else set()
+        self._lanes = sorted({0, len(seeds) // 2, len(seeds) - 1})
+        self._next: int | None = None  # Where the next stretch is to begin.
+        self._random = random.Random()
+
+    def __enter__(self) -> Self:
+        if self._verdict.fault:
+            raise Mismatch(self._verdict.fault)
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        # The plainest form gets another chance, since there is no other way on.
+        if isinstance(error, Mismatch) and isinstance(self._batched, Together):
+            self._verdict.fault = str(error)
+            self._verdict.keep()
+
+    @contextlib.contextmanager
+    def _comparing(self) -> Iterator[Lockstep]:
+        if not self._made:  # It may compile, which is no part of the share.
+            self._made.append(Lockstep(*self._given))
+        began = time.monotonic()
+        yield self._made[0]
+        self._verdict.credit -= time.monotonic() - began
+
+    def start(self) -> list[Any]:
+        state = self._batched.start()
+        for lane in self._lanes if 0 in self._marks else ():
+            with self._comparing() as lockstep:
+                lockstep.check_start(snapshot(state), lane)
+        return state
+
+    def stop_before(self, done: int, stop: int) -> int:
+        """Where a call that could go from `done` to `stop` has to end."""
+        verdict = self._verdict
+        if done in self._marks:
+            return done + 1
+        if verdict.credit <= 0:
+            self._next = None
+        elif self._next is None or self._next < done:
+            self._next = self._random.randrange(done, stop)
+        if self._next == done:
+            stop = min(stop, done + min(_LONGEST, max(1, int(_STRETCH_SECONDS / verdict.pace))))
+        return min(k for k in (stop, self._next or stop, *self._marks) if k > done)
+
+    def advance(self, state: list[Any], stops: Sequence[int]) -> tuple[list[Any], np.ndarray]:
+        first, last, verdict = stops[0], stops[-1], self._verdict
+        if first not in self._marks and first != self._next:
+            began = time.monotonic()
+            state, metrics = self._batched.advance(state, stops)
+            verdict.credit += _SHARE * (time.monotonic() - began)
+            return state, metrics
+        with self._comparing():
+            before = snapshot(state)
+        state, metrics = self._batched.advance(state, stops)
+        lanes = self._lanes if first in self._marks else [self._random.randrange(self._count)]
+        with self._comparing() as lockstep:
+            began, stretch = (
+                time.monotonic(),
+                Stretch(first, last, before, snapshot(state), metrics[..., -1]),
+            )
+            for lane in lanes:
+                lockstep.check(stretch, lane)
+            verdict.pace = (time.monotonic() - began) / (len(lanes) * (last - first))
+        self._next = last
+        if first in self._marks:
+            verdict.passed[first] = max(self._count, verdict.passed.get(first, 0))
+            if first == max(self._marks):
+                verdict.keep()
+        return state, metrics

@@ -2,6 +2,7 @@
 
 import bisect
 import dataclasses
+import math
 import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,18 +11,21 @@ import jax
 import numpy as np
 
 from powers_jax.arrays import to_device
-from powers_jax.batching.checking import Fault
+from powers_jax.batching.checking import Fault, Unsound, Watched, is_tested
+from powers_jax.batching.forms import FORMS, Batched, batched, copied, forms_for, lane_of
 from powers_jax.batching.layouts import MOST_LEGS, Layout
-from powers_jax.batching.programs import bounds_of, program_for
+from powers_jax.batching.lockstep import Mismatch
 from powers_jax.batching.tracing import Signature, Traces, traces_for
-from powers_jax.compiler.jaxprs import varies
+from powers_jax.compiler.executables import Uncompilable, executable
+from powers_jax.compiler.jaxprs import calls_back, varies
 from powers_jax.components import is_builtin
-from powers_jax.errors import InputError
+from powers_jax.errors import InputError, notice
 from powers_jax.learners.base import Learner
 from powers_jax.parts.policies import Policy, TablePolicy
 from powers_jax.precision import Precision, use_precision
 from powers_jax.simulation import preflight
 from powers_jax.simulation.episodes import Run, begin, measure, play
+from powers_jax.simulation.failures import first_fault
 from powers_jax.simulation.metrics import Metrics
 from powers_jax.simulation.problem import PerSeed, Problem
 from powers_jax.simulation.world import World, build_world
@@ -73,14 +77,9 @@ def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def on_host(segment: Segment) -> Segment:
     """With plain NumPy arrays, to store or send."""
-    raw = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in segment.state]
-    return segment._replace(state=[np.asarray(leaf) for leaf in raw])
+    return segment._replace(state=[np.asarray(leaf) for leaf in segment.state])
 
 
 class Runner:
@@ -105,7 +104,10 @@ class Runner:
                 structure, shapes, flags, recipe.diagnose, x64, partitionable, recipe.metrics
             )
             self.traces = (Traces if self.has_user_code else traces_for)(signature)
-        self._stride = 1
+        self._forms = forms_for(self.traces, recipe.plain)
+        self._dropped: dict[str, Fault | None] = dict.fromkeys(recipe.avoid)
+        self._finished: set[str] = set()  # The forms in which a batch has come to its end.
+        self._strides = dict.fromkeys(FORMS, 1)
 
     def check(self) -> None:
         """Try any code of the user's, and give notices. Call it once the run is known to fit."""
@@ -150,41 +152,113 @@ class Runner:
     def advance(
         self, batch: Batch, segment: Segment | None, seconds: float, device: Any
     ) -> Segment:
-        """Go on from `segment`, or from the start, until the end or for about `seconds`."""
-        records, count = self.recipe.records, len(batch.seeds)
+        """Go on from `segment`, or from the start, until the end or for about `seconds`.
+
+        If the form of the program fails its check, the batch starts again in a plainer one.
+        """
         with use_precision(self.recipe.precision), jax.default_device(device):
-            runs = jax.device_put(self.inputs(batch), device)
-            start, advance = program_for(self.traces, batch.layout).compiled(runs, device)
-            began = time.monotonic()
-            state = start(runs) if segment is None else self._restored(segment, device)
-            jax.block_until_ready(state)
-            # Every slice copies the state, so a large one gets longer slices.
-            seconds = min(max(seconds, (time.monotonic() - began) / _COPY_SHARE), 5 * seconds)
-            empty = np.empty((count, len(self.traces.metrics), 0), self.recipe.precision)
-            done, values = (segment.episodes, [segment.values]) if segment else (0, [empty])
-            recorded, deadline = values[0].shape[2], time.monotonic() + seconds
-            while recorded < len(records):
-                began, ahead = time.monotonic(), records[recorded : recorded + MOST_LEGS]
-                stop = min(ahead[-1], done + self._stride)
-                stops = [done, *(mark for mark in ahead if mark < stop), stop]
-                state, metrics = advance(runs, state, *bounds_of(stops))
-                reached = bisect.bisect(ahead, stop)
-                values.append(np.asarray(metrics).T[:count, :, :reached].copy())
-                # Calls stay short, so that progress shows and Ctrl-C is heard.
+            while forms := [form for form in self._forms if form not in self._dropped]:
+                segment = segment if segment and segment.form in forms else None
+                form = segment.form if segment else forms[0]
+                try:
+                    reached = self._advance(form, batch, segment, seconds, device)
+                except Mismatch as mismatch:
+                    self._drop(form, str(mismatch))
+                except Uncompilable:
+                    if form == forms[-1]:
+                        raise
+                    self._dropped[form] = None
+                else:
+                    if form not in self._dropped:  # Another thread may have found a fault.
+                        return reached._replace(faults=self.faults)
+        stops = " ".join(fault.message for fault in self.faults[-1:])
+        raise Unsound(stops or "every form of the program has failed its check", self.faults)
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        return tuple(fault for fault in list(self._dropped.values()) if fault)
+
+    def _drop(self, form: str, mismatch: str) -> None:
+        way_on = (
+            "No plainer form is left, so its runs cannot be trusted. `pj.simulate` plays one."
+            if form == self._forms[-1]
+            else "Its runs are computed again in a plainer form, which is slower."
+        )
+        message = f"{FORMS[form]} for {self.recipe.learner.kind!r} is wrong: {mismatch}. {way_on}"
+        self._dropped.setdefault(form, Fault(form, message))
+
+    def _advance(
+        self, form: str, batch: Batch, segment: Segment | None, seconds: float, device: Any
+    ) -> Segment:
+        inputs, traces, layout = self.inputs(batch), self.traces, batch.layout
+        program = batched(form, traces, layout, inputs, len(batch.seeds), device)
+        # A callback would fire again in the reference, and its form is plain JAX on one run.
+        if (is_tested(device) and not self.has_user_code) or any(map(calls_back, traces.all)):
+            return self._played(program, form, batch, segment, seconds)
+        episodes, first = self.recipe.records[-1], form not in self._finished
+        with Watched(program, layout, inputs, batch.seeds, episodes, first) as watched:
+            reached = self._played(watched, form, batch, segment, seconds)
+        self._finished |= {form} if reached.episodes == episodes else set()
+        return reached
+
+    def _played(
+        self,
+        program: Batched | Watched,
+        form: str,
+        batch: Batch,
+        segment: Segment | None,
+        seconds: float,
+    ) -> Segment:
+        records, count, began = self.recipe.records, len(batch.seeds), time.monotonic()
+        # A copy, since the program overwrites it and the segment may yet be saved.
+        state = program.start() if segment is None else copied(segment.state, program.device)
+        jax.block_until_ready(state)
+        # Every slice copies the state, so a large one gets longer slices.
+        seconds = min(max(seconds, (time.monotonic() - began) / _COPY_SHARE), 5 * seconds)
+        empty = np.empty((count, len(self.traces.metrics), 0), self.recipe.precision)
+        done, values = (segment.episodes, [segment.values]) if segment else (0, [empty])
+        recorded, deadline = values[0].shape[2], time.monotonic() + seconds
+        while recorded < len(records):
+            began, ahead = time.monotonic(), records[recorded : recorded + MOST_LEGS]
+            stop = furthest = min(ahead[-1], done + self._strides[form])
+            if isinstance(program, Watched):
+                stop = program.stop_before(done, stop)
+            stops = [done, *(mark for mark in ahead if mark < stop), stop]
+            state, metrics = program.advance(state, stops)
+            reached = bisect.bisect(ahead, stop)
+            values.append(metrics[:count, :, :reached].copy())
+            if stop == furthest:  # Calls stay short, so that progress shows and Ctrl-C is heard.
                 pace = (stop - done) / max(time.monotonic() - began, 1e-6)
-                self._stride = max(1, int(pace * _CALL_SECONDS))
-                done, recorded = stop, recorded + reached
-                if time.monotonic() >= deadline:
-                    break
-        return Segment(done, np.concatenate(values, axis=2), state)
+                self._strides[form] = max(1, int(pace * _CALL_SECONDS))
+            done, recorded = stop, recorded + reached
+            if time.monotonic() >= deadline:
+                break
+        return Segment(done, np.concatenate(values, axis=2), state, form)
+
+    def finish(self, batch: Batch) -> Segment:
+        """All its episodes on the first device, with a notice of any new fault."""
+        known = len(self.faults)
+        segment = self.advance(batch, None, math.inf, jax.local_devices()[0])
+        for fault in segment.faults[known:]:
+            notice(fault.message)
+        return segment
+
+    def first_fault(self, learner: Learner, seed: int) -> str | None:
+        """Where a run that turned NaN first went wrong, in words."""
+        run = Run(np.uint32(seed), learner, self.run.adversary, self._world(seed))
+
+        def call(function: Any, *given: Any) -> Any:
+            return executable(function, given, jax.local_devices()[0])()(*given)
+
+        with use_precision(self.recipe.precision):
+            return first_fault(to_device(run), self.recipe.records[-1], call)
 
     def policy(self, segment: Segment, batch: Batch, learner: Learner) -> Policy:
         """The policy that a batch's first run would play next, in the MDP's own states."""
         with use_precision(self.recipe.precision):
-            own = zip(segment.state, self.traces.carried, strict=True)
-            first = (..., 0) if batch.layout.lanes else 0
-            leaves = [leaf[first] if batched else leaf for leaf, batched in own]
-            progress = jax.tree.unflatten(jax.tree.structure(self.traces.progress), leaves)
+            leaves = to_device(lane_of(segment.state, self.traces.carried, batch.layout, 0))
+            bare = jax.tree.unflatten(jax.tree.structure(self.traces.progress), leaves)
+            progress = self.traces.with_keys(bare)
             world = to_device(
                 self._world(int(batch.seeds[0])) if self._per_seed else self.run.world
             )
@@ -198,6 +272,7 @@ class Runner:
         def both(episodes: Any, run: Run, progress: Any, index: Any) -> Any:
             task = dataclasses.replace(run.world.task, episodes=episodes)
             run = run._replace(learner=learner, world=run.world._replace(task=task))
+            progress = self.traces.with_keys(progress)
             read = measure(run, progress, index, self.recipe.metrics)
             return begin(run, self.recipe.diagnose), play(run, progress, index), read
 
@@ -205,11 +280,3 @@ class Runner:
             given = (1.0, jax.tree.map(_shape_of, run), self.traces.progress, np.int32(0))
             traced = jax.make_jaxpr(both)(*given)
         return any(varies(traced, [place == 0 for place in range(len(traced.in_avals))]))
-
-    def _restored(self, segment: Segment, device: Any) -> list[Any]:
-        """A copy, since the program overwrites it and the segment may yet be saved."""
-        state = jax.device_put(segment.state, device, may_alias=False)
-        return [
-            jax.random.wrap_key_data(leaf) if _is_key(shape) and not _is_key(leaf) else leaf
-            for leaf, shape in zip(state, jax.tree.leaves(self.traces.progress), strict=True)
-        ]

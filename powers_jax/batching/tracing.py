@@ -9,7 +9,8 @@ import numpy as np
 
 from powers_jax.compiler import jaxprs
 from powers_jax.compiler.fingerprints import OPAQUE, fingerprint
-from powers_jax.simulation.episodes import Progress, begin, measure, play
+from powers_jax.errors import InputError
+from powers_jax.simulation.episodes import Progress, Run, begin, measure, play
 from powers_jax.simulation.metrics import Metrics
 
 
@@ -27,37 +28,70 @@ class Signature:
     metrics: Metrics = ()
 
 
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _bare(progress: Progress) -> Progress:
+    """With each random key as its words, so that all of it can be stored and compared."""
+    return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, progress)
+
+
 class Traces:
     """The functions of one run, traced once, and which parts of its progress differ by run."""
 
     def __init__(self, signature: Signature) -> None:
-        self.signature = signature
+        self.signature, self._generators = signature, list[Any]()
         self.run = run = jax.tree.unflatten(signature.structure, signature.leaves)
         trace: Any = functools.partial(jax.make_jaxpr, return_shape=True)
+
         # JAX remembers the trace of a function, so each gets a new one: users edit their helpers.
-        self.begin, progress = trace(lambda run: begin(run, signature.diagnose))(run)
+        def first(run: Run) -> Progress:
+            leaves = jax.tree.leaves(progress := begin(run, signature.diagnose))
+            self._generators += [jax.random.key_impl(x) if _is_key(x) else None for x in leaves]
+            return _bare(progress)
+
+        def step(run: Run, progress: Progress, index: Any) -> Progress:
+            return _bare(play(run, self.with_keys(progress), index))
+
+        def read(run: Run, progress: Progress, index: Any) -> dict[str, Any]:
+            return measure(run, self.with_keys(progress), index, signature.metrics)
+
+        self.begin, progress = trace(first)(run)
         index = jax.ShapeDtypeStruct((), np.int32)
-        self.play, _ = trace(lambda *given: play(*given))(run, progress, index)
-        read = functools.partial(measure, own=signature.metrics)
+        self.play, _ = trace(step)(run, progress, index)
         self.measure, metrics = trace(read)(run, progress, index)
+        self.all = self.begin, self.play, self.measure
         self.metrics: list[str] = sorted(metrics)
         self.progress: Progress = progress
+        if any(jaxprs.is_ref(var) for one in self.all for var in jaxprs.opened(one)[0].constvars):
+            raise InputError(
+                "your code uses a `jax.new_ref` from outside, which all runs would share; "
+                "keep what changes in the state"
+            )
+        self.has_effects = any(one.effects for one in self.all)
         given = list(signature.varying)
+        # What passes through a mutable array or a callback cannot be followed.
         self.carried = jaxprs.settle(
             lambda flags: jaxprs.varies(self.play, [*given, *flags, False]),
-            jaxprs.varies(self.begin, given),
+            [flag or self.has_effects for flag in jaxprs.varies(self.begin, given)],
         )
+
+    def with_keys(self, progress: Progress) -> Progress:
+        """As the learner and the adversary take it."""
+        leaves, structure = jax.tree.flatten(progress)
+        pairs = zip(leaves, self._generators, strict=True)
+        wrap = jax.random.wrap_key_data
+        return structure.unflatten([x if impl is None else wrap(x, impl=impl) for x, impl in pairs])
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self.begin, self.play, self.measure)
+        return fingerprint(*self.all)
 
     @property
     def name(self) -> tuple[Any, ...] | None:
         """What the compiled program depends on; None if it prints or calls back into Python."""
-        if OPAQUE in self.fingerprint or any(
-            j.effects for j in (self.begin, self.play, self.measure)
-        ):
+        if OPAQUE in self.fingerprint or any(map(jaxprs.calls_back, self.all)):
             return None
         given = self.signature
         leaves = tuple((leaf.shape, str(leaf.dtype)) for leaf in given.leaves)

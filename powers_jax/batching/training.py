@@ -1,8 +1,5 @@
 """One run, for the policy that it ends with."""
 
-import math
-
-import jax
 import numpy as np
 
 from powers_jax.adversaries.base import Adversary
@@ -50,7 +47,11 @@ def train(
     layout = choose_layout(runner.traces, local_hardware(), runs=1, width=1)
     runner.check()
     batch = Batch(np.array([seed]), np.array([numbers_of(learner)], float), layout)
-    segment = runner.advance(batch, None, math.inf, jax.local_devices()[0])
+    segment = runner.finish(batch)
     if not np.isfinite(segment.values).all():
-        raise InputError(f"the run of {learner.kind} with seed {seed} turned NaN")
+        cause = runner.first_fault(learner, seed) or "it turned NaN"
+        raise InputError(
+            f"the run of {learner.kind} with seed {seed} failed: {cause}. "
+            "`pj.simulate`, with the same arguments, replays it"
+        )
     return runner.policy(segment, batch, learner)

@@ -1,6 +1,5 @@
 """Searching for the reward sequence on which a learner does worst."""
 
-import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -122,7 +121,7 @@ def worst_case(
         whole, found = np.column_stack([np.full(len(genomes), episodes), genomes]), []
         for part in np.split(whole, range(layout.width, len(whole), layout.width)):
             batch = Batch(np.full(len(part), first_seed), numbers[: len(part)], layout, (part,))
-            found.append(runner.advance(batch, None, math.inf, jax.local_devices()[0]).values)
+            found.append(runner.finish(batch).values)
         return np.nan_to_num(np.concatenate(found)[:, regret_at, -1], nan=-np.inf)
 
     mean, spread, elite = np.zeros(size), np.ones(size), np.zeros((0, size))
