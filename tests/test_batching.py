@@ -16,7 +16,9 @@ from powers_jax.arrays import less_earlier_rows
 from powers_jax.batching import programs
 from powers_jax.batching.runner import Recipe, Runner
 from powers_jax.compiler.fusion import fits_one_kernel
-from powers_jax.compiler.lanes import run_in_lanes
+from powers_jax.compiler.jaxprs import equations
+from powers_jax.compiler.lanes import RULES, run_in_lanes
+from powers_jax.compiler.values import Lanes, Value
 from powers_jax.simulation.problem import Problem
 
 pytestmark = pytest.mark.quick
@@ -178,6 +180,30 @@ FUNCTIONS = {
         ),
         less_earlier_rows(jnp.tri(3), x[:3], x[1:]),
     ),
+    "rows combined": lambda x, i, c: (
+        *(getattr(x.at[i, 2 - i], how)(c[0, 0]) for how in ("add", "multiply", "min", "max")),
+        x.at[jnp.array([i, i, 7])].add(x[0]),
+        x.at[jnp.array([3, 0, 3])].subtract(x[1:]),
+        x.at[jnp.array([3, 0]), 1:].set(x[2:, :2]),
+        c.at[i].max(x[0, :2], mode="clip"),
+        x.at[i].apply(jnp.sin),
+        x.at[i].apply(jnp.sin, mode="clip"),
+        x.at[1].apply(jnp.cos),
+    ),
+    "narrow types": lambda x, i, c: (
+        (jnp.ones(30, jnp.bfloat16) + (i > 9)).at[0].set(256) @ jnp.ones(30, jnp.bfloat16) > 280,
+        (jnp.ones(30, jnp.float16) + (i > 9)).at[0].set(2048).sum() > 2070,
+        jnp.tile(x, (9, 1))[i.astype(jnp.int8)],
+        x.at[i.astype(jnp.uint8)].add(1),
+        lax.dot(x * 9, c * 9, preferred_element_type=jnp.float32),
+        abs((x + 1j) @ c),
+    ),
+    "shared scalars": lambda x, i, c: (
+        jax.grad(lambda a: a * x[0, 0] - a * c[0, 0])(c[1, 1]),
+        lax.clamp(x[0, 0] - 9, c[0, 0], x[0, 1] + 9),
+        lax.select(c[0, 0] > 0, x, -x),
+        2**i,
+    ),
     "shapes": lambda x, i, c: (
         jnp.concatenate([x, c.T]),
         jnp.stack([x, x**2], 1),
@@ -288,3 +314,16 @@ def test_the_lazy_history_is_written_in_place(monkeypatch):
     history = [line for text in texts for line in text.splitlines() if "= f32[7,32," in line]
     assert history
     assert not [line for line in history if " copy(" in line]
+
+
+@pytest.mark.parametrize("name", ["reshape", "reduce_sum", "sin", "gather", "scatter-add"])
+def test_a_rule_leaves_a_parameter_that_it_does_not_name_to_vmap(name):
+    def function(x, i):
+        return jnp.sin(x.reshape(-1)).sum(), x[jnp.array([i, 0])], x.at[i].add(1)
+
+    traced, batch = jax.make_jaxpr(function)(np.ones((2, 3), "f"), 0), Lanes(4, gpu=False)
+    equation = next(one for one in equations(traced) if one.primitive.name == name)
+    inputs = [Value(jnp.zeros((*v.aval.shape, 4), v.aval.dtype), True) for v in equation.invars]
+    assert RULES[name](batch, equation, inputs) is not None
+    newer = equation.replace(params=equation.params | {"novelty": 1})
+    assert RULES[name](batch, newer, inputs) is None

@@ -11,9 +11,9 @@ from jax import lax
 
 import powers_jax as pj
 from powers_jax.arrays import at_stage, folded_product
+from powers_jax.batching import programs
 from powers_jax.batching.layouts import Layout
 from powers_jax.batching.runner import Batch, Recipe, Runner, numbers_of
-from powers_jax.compiler import programs
 from powers_jax.compiler.identities import changed_factors, with_notes
 from powers_jax.simulation.problem import Problem
 
@@ -122,7 +122,7 @@ def test_one_run_agrees_with_a_batch(float64, monkeypatch, shared, refused):
 
     monkeypatch.setenv("POWERS_JAX_CACHE", "off")
     monkeypatch.setattr(jax.stages.Lowered, "compile", compiled)
-    monkeypatch.setattr("powers_jax.batching.runner.program_for", programs.Program)
+    monkeypatch.setattr("powers_jax.batching.forms.program_for", programs.Program)
     alone, together = (
         runner.advance(
             Batch(np.arange(1), np.array([numbers_of(learner)], float), Layout(width, False)),
@@ -132,7 +132,8 @@ def test_one_run_agrees_with_a_batch(float64, monkeypatch, shared, refused):
         )
         for width in (1, 2)
     )
-    assert sum(tried) == 1
+    assert sum(tried) == 1 + refused  # With its options, and then without.
+    assert alone.form == ("plain" if refused else "fast")
     np.testing.assert_allclose(alone.values, together.values, atol=1e-9)
     for found, expected, own in zip(
         alone.state, together.state, runner.traces.carried, strict=True

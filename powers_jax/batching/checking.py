@@ -56,6 +56,7 @@ class Verdict:
         self._name = traces.name and (traces.name, program.name, "verdict")
         # For each milestone that it has passed, the most runs that the batch then had.
         self.passed: dict[int, int]
+        self.fault: str | None
         self.passed, self.fault = cache.recalled(self._name, device) or ({}, None)
         self.credit = 0.0 if self.passed else _FIRST_SECONDS  # Seconds left for comparisons.
         self.pace = _STRETCH_SECONDS  # Seconds for each episode that is compared.

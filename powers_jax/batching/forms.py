@@ -72,7 +72,7 @@ class OneByOne(NamedTuple):
         return [[x[None] if f else x for x, f in zip(own, varying, strict=True)] for own in lanes]
 
     def _joined(self, states: Sequence[list[Any]]) -> list[Any]:
-        padded = [*states, *states[-1:] * (self.layout.width - self.count)]
+        padded = [*states, *[states[-1]] * (self.layout.width - self.count)]
         return [
             np.moveaxis(np.concatenate(leaves), 0, self.layout.axis) if own else leaves[0]
             for *leaves, own in zip(*padded, self.program.traces.carried, strict=True)

@@ -82,7 +82,9 @@ class Traces:
         leaves, structure = jax.tree.flatten(progress)
         pairs = zip(leaves, self._generators, strict=True)
         wrap = jax.random.wrap_key_data
-        return structure.unflatten([x if impl is None else wrap(x, impl=impl) for x, impl in pairs])
+        return jax.tree.unflatten(
+            structure, [x if i is None else wrap(x, impl=i) for x, i in pairs]
+        )
 
     @functools.cached_property
     def fingerprint(self) -> str:

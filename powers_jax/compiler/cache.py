@@ -108,7 +108,7 @@ def remembered(name: Any, device: Any, compile: Callable[[], tuple[Any, ...]]) -
     """The programs that `compile` gives."""
     if (kept := recalled(name, device)) is not None:
         with contextlib.suppress(Exception):
-            load = serialize_executable.deserialize_and_load
+            load: Any = serialize_executable.deserialize_and_load
             return tuple(load(*parts, execution_devices=[device]) for parts in kept)
     programs = compile()
     keep(name, device, lambda: [serialize_executable.serialize(program) for program in programs])

@@ -39,7 +39,9 @@ def executable(
     results = jax.tree.structure(traced.out_info)
 
     def of(closed: Any) -> Callable[..., Any]:
-        return lambda *given: results.unflatten(jaxpr_as_fun(closed)(*jax.tree.leaves(given)))
+        return lambda *given: jax.tree.unflatten(
+            results, jaxpr_as_fun(closed)(*jax.tree.leaves(given))
+        )
 
     if lapack.can_deadlock(traced.jaxpr, device):
         traced = trace(of(lapack.in_sequence(traced.jaxpr)))

@@ -43,7 +43,7 @@ def is_ref(var: Any) -> bool:
 
 def holding(kind: Any, variables: Sequence[Any]) -> list[Any]:
     """Those of them that name an array of this kind, and that something can read."""
-    arrays = (var for var in variables if type(var) is Var and not is_ref(var))
+    arrays: Iterator[Any] = (var for var in variables if type(var) is Var and not is_ref(var))
     return [var for var in arrays if jax.dtypes.issubdtype(var.aval.dtype, kind)]
 
 

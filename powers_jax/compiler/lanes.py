@@ -51,9 +51,8 @@ def _call(lanes: Lanes, closed: Any, arguments: Sequence[Value]) -> list[Value]:
             known[var] = lanes.hold(value) if uses[var] > 1 else value
 
     def read(var: Any) -> Value:
-        if isinstance(var, Literal):
-            return Value(np.asarray(var.val, var.aval.dtype), False)
-        return known[var]
+        dtype = getattr(var.aval, "dtype", None)
+        return Value(np.asarray(var.val, dtype), False) if isinstance(var, Literal) else known[var]
 
     write(jaxpr.invars, arguments)
     # XLA cannot merge the loops that lookups become.

@@ -1,5 +1,6 @@
 """Finding where a run that turned NaN first went wrong."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,8 +44,8 @@ def is_spoilt(progress: Progress) -> Array:
     return ~jnp.isfinite(progress.sums["value"].total.sum() + progress.sums["return"].total)
 
 
-def first_fault(run: Run, episodes: int) -> str | None:
-    """In words, from playing the run again. None if it does not fail this time."""
+def first_fault(run: Run, episodes: int, call: Callable[[Any, Run], Any]) -> str | None:
+    """In words, from playing the run again; None if it does not fail. `call` compiles and calls."""
     names: list[str] = []
 
     def watched(run: Run, before: Progress, index: Array) -> tuple[Progress, Array]:
@@ -54,7 +55,6 @@ def first_fault(run: Run, episodes: int) -> str | None:
         names[:] = found
         return after, jnp.stack(list(found.values()))
 
-    @jax.jit
     def search(run: Run) -> tuple[Array, Array]:
         def step(carry: tuple[Array, Progress, Array]) -> tuple[Array, Progress, Array]:
             index, progress, first = carry
@@ -66,5 +66,5 @@ def first_fault(run: Run, episodes: int) -> str | None:
         _, last, first = lax.while_loop(lambda c: (c[0] < episodes) & ~is_spoilt(c[1]), step, start)
         return is_spoilt(last), first
 
-    spoilt, (episode, sign) = search(run)
+    spoilt, (episode, sign) = call(search, run)
     return f"{names[sign]} in episode {episode}" if spoilt and episode >= 0 else None

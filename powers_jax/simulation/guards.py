@@ -63,7 +63,8 @@ def same_form(whose: str, before: Any, after: Any) -> Any:
 def checked_update(learner: Learner, before: Any, result: Any) -> tuple[Any, Any]:
     """The state and the info in what a learner's `update` returned."""
     is_pair = isinstance(result, tuple | list) and len(result) == 2
-    if not is_pair or jax.tree.structure(result) == jax.tree.structure(before):
+    shape: Any = jax.tree.structure
+    if not is_pair or shape(result) == shape(before):
         raise InputError(
             f"the update of {learner.kind!r} has to return two things, the new state and its "
             "diagnostics. If you have none, end it with `return state, None`"

@@ -1,10 +1,8 @@
 """Handing out results. The store only reads them, so playing a run again is added here."""
 
 import functools
-import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from powers_jax import files
@@ -55,7 +53,7 @@ def _final_policy(
     runner = next(group for group in plan.groups if place in group.rows).runner
     layout = choose_layout(runner.traces, local_hardware(1), 1, None)
     batch = Batch(np.array([seed]), np.array([numbers_of(learner)], float), layout)
-    segment = runner.advance(batch, None, math.inf, jax.local_devices()[0])
+    segment = runner.finish(batch)
     again = dict(zip(runner.traces.metrics, segment.values[0], strict=True))
     stored = {
         name: results.curves(row, name)[seed].to_numpy(segment.values.dtype)
@@ -86,11 +84,25 @@ def conclude(plan: Plan) -> Results:
             f"setting {n} ({row['label']}), seeds {row['failed_seeds']}" for n, row in failed[:3]
         )
         notice(
-            f"{results.failed.sum()} runs in {len(failed)} settings turned NaN (a policy or reward "
-            "was out of range, or a projection did not converge), "
-            f"so those settings have no mean: {'; '.join(named)}"
+            f"{results.failed.sum()} runs in {len(failed)} settings turned NaN, so those settings "
+            f"have no mean: {'; '.join(named)}. {_first_failure(plan, results)}"
         )
     return results
+
+
+def _first_failure(plan: Plan, results: Results) -> str:
+    """What went wrong in one failed run, and how to see it happen."""
+    row, column = np.argwhere(results.failed)[0].tolist()
+    (problem, learner, _), seed = plan.sweep.settings[row], int(results.seeds[column])
+    runner = next(group for group in plan.groups if row in group.rows).runner
+    cause = runner.first_fault(learner, seed) or "nothing fails when it is played alone"
+    given = {"episodes": problem.episodes, "seed": seed}
+    given |= {"precision": "float64"} if plan.sweep.options.precision == "float64" else {}
+    numbers = ", ".join(f"{name}={value!r}" for name, value in given.items())
+    return (
+        f"In setting {row} with seed {seed}, {cause}. To replay it, loop over "
+        f"`pj.simulate(mdp, learner, {numbers})`, with that setting's adversary and feedback"
+    )
 
 
 def opened(folder: Any, *more: files.PathLike) -> Results:

@@ -8,7 +8,7 @@ import jax
 import powers_jax as pj
 from benchmarks import timing
 from benchmarks.timing import Rows
-from powers_jax.compiler import programs
+from powers_jax.batching import programs
 
 _COMPILING: list[float] = []
 
