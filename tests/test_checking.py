@@ -379,8 +379,9 @@ LINEAR_ALGEBRA = """if True:
         "sums": lambda run: run.state[1] + jnp.linalg.slogdet(run.state[0][1])[1].sum(),
     }
     options = {"episodes": 20, "seeds": 192, "records": 10, "metrics": metrics}
-    results = pj.run(pj.Experiment(pj.river_swim(3, 4), TwoRegressions(), **options), progress=False)
-    print(results.final("least").sum() + results.final("sums").sum(), len(compiled), looks.count(1))"""
+    experiment = pj.Experiment(pj.river_swim(3, 4), TwoRegressions(), **options)
+    final = pj.run(experiment, progress=False).final
+    print(final("least").sum() + final("sums").sum(), len(compiled), looks.count(1))"""
 
 
 @pytest.mark.slow

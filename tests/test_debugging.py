@@ -95,7 +95,7 @@ def test_a_bad_policy_and_bad_rewards_are_named():
         def policy(self, task, state):
             return pj.TablePolicy(super().policy(task, state).table / (1 + (state["count"] > 2)))
 
-    with pytest.raises(pj.InputError, match="no distribution .* in episode 3"):
+    with pytest.raises(pj.InputError, match=r"no distribution .* in episode 3"):
         pj.train(small_mdp(), Leaky(), episodes=5)
     growing = pj.RewardFunction(function=lambda k, key: jnp.full((3, 3, 2), k / 2))
     with pytest.warns(pj.Notice, match="outside their range in episode 3"):

@@ -1,5 +1,7 @@
 """Nothing from a program that failed its check stays in a store. The check itself is faked here."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from helpers import SMALL_FILE, small_mdp
@@ -26,7 +28,8 @@ class Faulty:
                 raise Unsound("no form passes", (FAULT,))
             assert not (avoided and segment and segment.form == "fast")
             self.forms.append("plain" if avoided or caught else "fast")
-            segment = advance(runner, batch, None, np.inf, rest[1])
+            sound = Runner(dataclasses.replace(runner.recipe, avoid=()))  # For the same last bits.
+            segment = advance(sound, batch, None, np.inf, rest[1])
             values = segment.values + 100 * (self.forms[-1] == "fast") * batch.numbers.sum()
             return segment._replace(values=values, form=self.forms[-1], faults=(FAULT,) * caught)
 

@@ -11,18 +11,14 @@ from powers_jax.batching.programs import Program, bounds_of, program_for
 from powers_jax.batching.tracing import Traces
 from powers_jax.compiler import jaxprs
 
-FORMS = {
-    "fast": "the fast program",
-    "plain": "plain `vmap`",
-    "single": "a loop over one run at a time",
-}
+FORMS = ("fast", "plain", "single")  # Rewritten; `jit` and `vmap` alone; one run at a time.
 
 
 def forms_for(traces: Traces, plain: bool) -> list[str]:
     """Those that can be right. A callback must fire once for each run, and never for padding."""
     if any(jaxprs.calls_back(one) or jaxprs.mixes_runs(one) for one in traces.all):
         return ["single"]
-    return list(FORMS)[plain or traces.has_effects :]
+    return list(FORMS[plain or traces.has_effects :])
 
 
 def lane_of(arrays: Sequence[Any], varying: Sequence[bool], layout: Layout, lane: int) -> list[Any]:

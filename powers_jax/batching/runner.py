@@ -184,7 +184,7 @@ class Runner:
             if form == self._forms[-1]
             else "Its runs are computed again in a plainer form, which is slower."
         )
-        message = f"{FORMS[form]} for {self.recipe.learner.kind!r} is wrong: {mismatch}. {way_on}"
+        message = f"the program for {self.recipe.learner.kind!r} is wrong: {mismatch}. {way_on}"
         self._dropped.setdefault(form, Fault(form, message))
 
     def _advance(
@@ -237,10 +237,10 @@ class Runner:
 
     def finish(self, batch: Batch) -> Segment:
         """All its episodes on the first device, with a notice of any new fault."""
-        known = len(self.faults)
+        known = self.faults
         segment = self.advance(batch, None, math.inf, jax.local_devices()[0])
-        for fault in segment.faults[known:]:
-            notice(fault.message)
+        if segment.faults and not known:
+            notice(segment.faults[0].message)
         return segment
 
     def first_fault(self, learner: Learner, seed: int) -> str | None:

@@ -18,7 +18,7 @@ class Faults:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._store = plan, plan.store.root
         self._environment: str | None = None
-        self._told: set[tuple[str, str]] = set()
+        self._told: set[str] = set()  # One notice for a program, however many forms fail.
         self._looked = time.monotonic()
         self.notes: list[Note] = []
         self.removed: set[tuple[str, int]] = set()  # The runs that this process has to make good.
@@ -52,8 +52,8 @@ class Faults:
             self.notes += [note, wider]
             if wider != note:
                 self._store.add_note(FAULT, wider)
-            if groups and (name := (note["program"], note["form"])) not in self._told:
-                self._told.add(name)
+            if groups and note["program"] not in self._told:
+                self._told.add(note["program"])
                 notice(note["message"])
             if self._environment and scope_of(self._environment) == note["scope"]:
                 for group in groups:
