@@ -14,13 +14,31 @@ from powers_jax.adversaries.base import Adversary, Arena, Round
 from powers_jax.arguments import Count, Probability, Real, real_array
 from powers_jax.arrays import at_stage, hashed
 from powers_jax.components import static
-from powers_jax.errors import InputError
+from powers_jax.errors import InputError, notice
 from powers_jax.mdp.base import MDP, reward_range
 
 
 def _tables(value: Any) -> Any:
     """An array, or a series by id that waits for its MDP."""
-    return value if value is None or hasattr(value, "tables_for") else real_array("tables", value)
+    waits = value is None or hasattr(value, "tables_for") or hasattr(value, "columns")
+    return value if waits else real_array("tables", value)
+
+
+def _by_action(rows: Any, states: int, actions: int) -> np.ndarray:
+    """[N, 1, 1, A] from [N, A]."""
+    if hasattr(rows, "columns"):
+        raise InputError("tables is a DataFrame; give pj.load_rewards(frame) to read its headings")
+    if rows.shape[1] != actions:
+        raise InputError(
+            f"the rewards have shape {list(rows.shape)}; expected [N, A] = [N, {actions}]"
+        )
+    if len(rows) == states > 1:
+        raise InputError(
+            f"the rewards have shape {list(rows.shape)}, and there are {states} states: give "
+            "tables[:, None, None] if each row is an episode, or tables[None, None] if a state"
+        )
+    notice("each row of the rewards [N, A] was taken for an episode, at every stage and state")
+    return rows[:, None, None]
 
 
 Tables = Annotated[Any, PlainValidator(_tables)]
@@ -77,9 +95,14 @@ class _Cycle(Adversary):
     silent: Tables = None  # [S]: 1 for a state that pays nothing, such as the end of an episode
 
     def for_mdp(self, mdp: MDP) -> Self:
-        if not hasattr(self.tables, "tables_for"):
+        if hasattr(self.tables, "tables_for"):
+            tables = self.tables.tables_for(mdp)
+        elif np.ndim(self.tables) == 2 and mdp.rewards.ndim == 3:
+            tables = _by_action(self.tables, *mdp.rewards.shape[1:])
+        elif hasattr(self.tables, "columns"):
+            return dataclasses.replace(self, tables=real_array("tables", self.tables))
+        else:
             return self
-        tables = self.tables.tables_for(mdp)
         ended = getattr(mdp, "ended", None) if tables.shape[2] == 1 else None
         return dataclasses.replace(self, tables=tables, silent=ended)
 
@@ -109,7 +132,7 @@ class Replay(_Cycle):
     """Episode k (from 0) gets `tables[k mod N]`.
 
     Args:
-        tables: Reward tables [N, H, S, A], or what `load_rewards` gives.
+        tables: Reward tables [N, H, S, A] or [N, A], or what `load_rewards` gives.
         silent: [S], 1 for a state that is to pay nothing. A series sets it for final states.
 
     Example:
@@ -134,7 +157,7 @@ class Switching(_Cycle):
 
     Args:
         period: Episodes from one switch to the next.
-        tables: Reward tables [N, H, S, A], or what `load_rewards` gives.
+        tables: Reward tables [N, H, S, A] or [N, A], or what `load_rewards` gives.
         silent: [S], 1 for a state that is to pay nothing. A series sets it for final states.
 
     Example:
@@ -153,7 +176,7 @@ class Drifting(_Cycle):
 
     Args:
         period: Episodes from one table to the next.
-        tables: Reward tables [N, H, S, A], or what `load_rewards` gives.
+        tables: Reward tables [N, H, S, A] or [N, A], or what `load_rewards` gives.
         silent: [S], 1 for a state that is to pay nothing. A series sets it for final states.
 
     Example:
