@@ -55,7 +55,7 @@ from .parts.policies import Policy, TablePolicy
 from .precision import use_precision
 from .readers.arrays import kernel_mixture, tabular_mdp
 from .readers.loading import load_mdp, load_rewards
-from .readers.toy_text import from_gymnasium
+from .readers.objects import from_gymnasium
 from .reports.curves import plot_regret
 from .reports.policy_maps import plot_policy
 from .reports.statistics import (

@@ -251,7 +251,7 @@ def tune(experiment: str, out: Path, **options: Any) -> None:
 @click.option("--no-trial", is_flag=True, help="Skip the short trial that estimates the time.")
 def check(experiment: str, as_json: bool, no_trial: bool) -> None:
     """Validate an experiment, size it, and estimate its time. Nothing is written."""
-    from powers_jax.readers.ids import listing
+    from powers_jax.readers.account import listing
 
     found = pj.check(pj.load_experiment(experiment), trial=not no_trial)
     if as_json:

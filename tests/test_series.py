@@ -48,7 +48,6 @@ def test_forms_of_one_series(tmp_path, shop, text):
         ("sell,buy\nEUR,EUR\n1,2\n", "row 2: .*EUR"),
         ("day,buy,sell\n1,1,2\n2,1,2\nTotal,2,4\n", "row 4: 'Total' is no date"),
         ("buy,sell,volume\n1,2,3\n", "'volume' is no action"),
-        ("buy,sell,remark\n1,2,\n1,2,seen\n3,4,seen\n", "'remark' is no action"),
         ("1,NA\n1,2\n3,4\n", "row 1: .*NA"),
         ("buy,sell\n1,2\n3,\n", "row 3: the reward of sell is empty"),
         (

@@ -32,7 +32,7 @@ from powers_jax.learners.uob_reps import UobReps
 from powers_jax.learners.vlsuob_reps import VlsuobReps
 from powers_jax.learners.wrapper import Restart
 from powers_jax.readers.loading import load_mdp
-from powers_jax.readers.toy_text import from_gymnasium
+from powers_jax.readers.objects import from_gymnasium
 
 Kinds = Mapping[str, Callable[..., Any]]
 

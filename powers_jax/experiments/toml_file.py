@@ -189,7 +189,7 @@ class _Reader:
         reads = "tables" in accepted and "path" in given
         how: dict[str, Any] = {
             key: given.pop(key)
-            for key in ("columns", "encoding", "costs")
+            for key in ("columns", "encoding", "costs", "header", "arrays")
             if reads and key in given
         }
         given = {name: _as_meant(target, name, value) for name, value in given.items()}

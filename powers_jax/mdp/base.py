@@ -32,6 +32,8 @@ class MDP(abc.ABC):
     support: str | None = None  # of a tabular MDP: "known" or "unknown" to the learner
     parameters: Mapping[str, Any] = MappingProxyType({})  # of its family, for tables
     inputs: Mapping[str, str] = MappingProxyType({})  # the SHA-256 of each file it was read from
+    # Where a state and action may pay several amounts: `Transitions` by stage, and their rewards.
+    outcomes: tuple[Any, np.ndarray] | None = None
 
     # On the states where regret is evaluated: all of them, or a grid.
     kernel: Kernel

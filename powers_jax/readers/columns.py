@@ -1,10 +1,14 @@
 """What each column of a table means. A column that could change the meaning is never ignored."""
 
-import re
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from powers_jax.errors import InputError, notice, unknown
-from powers_jax.readers.spreadsheet import Grid, Sheet, plain, read_grid
+from powers_jax.readers import account
+from powers_jax.readers.account import plain
+from powers_jax.readers.cells import Column
+from powers_jax.readers.spreadsheet import Grid, Sheet, is_number
+from powers_jax.readers.tables import Table
 
 Columns = list[str] | dict[str, str]
 
@@ -25,110 +29,137 @@ HEADINGS = {
     "outcome": "idoutcome outcome model idmodel",
     "terminal": "terminal terminated done isterminal isdone",
     "stage": "stage period step timestep time t h epoch decisionepoch idstage timeperiod",
+    "episode": "episode ep round k date day week month year datetime timestamp",
+    "count": "count counts n frequency freq visits",
 }
-EPISODE_HEADINGS = "episode ep round k date day week month year datetime timestamp"
-# Words by which a heading shows that its column is there for people only.
-_REMARKS = re.compile(
-    r"name|label|note|comment|remark|desc|author|citation|reference|url|unnamed|^(index|idx|id|row|no)$"
-)
-_WEIGHTY = re.compile(r"discount|gamma|weight|duration|mask|avail|allow|valid|trunc|init|scale")
+# What a heading means only where no other column does.
+_SECOND_MEANINGS = {"successor": "idoutcome outcome model idmodel", "reward": "value values"}
+_NOTHING = {"", "0", "0.0", "false", "no"}
 
 
-def meanings(names: Sequence[str]) -> dict[str, str]:
-    """From headings to the meanings among `names`."""
-    every = HEADINGS | {"episode": EPISODE_HEADINGS}
-    return {heading: name for name in names for heading in every[name].split()}
+class Form(NamedTuple):
+    """What a kind of table may and must hold."""
+
+    meanings: Sequence[str]
+    required: Sequence[str]
+    assumed: Mapping[int, Sequence[str]] = {}  # for a file with no header, by its width
+    key: str = "columns"  # by which a user says what its columns are
+
+    @property
+    def known(self) -> dict[str, str]:
+        """From headings to meanings."""
+        return {heading: name for name in self.meanings for heading in HEADINGS[name].split()}
 
 
-def _meaning(word: str, known: Mapping[str, str]) -> str:
-    if (name := plain(word)) not in known and name not in ("", "ignore"):
-        raise unknown("meaning in columns:", word, {*known.values(), "ignore"})
-    return known.get(name, "ignore")
+def grid_of(table: Table, words: Sequence[str], columns: Columns | None) -> Grid:
+    """The header is sought by these words, and by those in `columns`."""
+    own = [word for pair in columns.items() for word in pair] if isinstance(columns, dict) else []
+    known = {plain(word) for word in (*words, *own)} - {""}
+    return table.grid(lambda heading: plain(heading) in known)
 
 
-def _is_harmless(heading: str, cells: list[str], place: int) -> bool:
-    if _WEIGHTY.search(plain(heading)) and any(cells):
-        return False
-    counts = place == 0 and len(set(cells)) == len(cells) and all(map(str.isdigit, cells))
-    return bool(_REMARKS.search(plain(heading))) or len(set(cells)) == 1 or (counts and not heading)
+def headings_of(grid: Grid) -> list[str]:
+    return list(grid.header or [""] * len(grid.cells))
 
 
-def _assigned(grid: Grid, known: Mapping[str, str], columns: Columns | None) -> list[str | None]:
-    header = grid.header or [""] * len(grid.cells)
+def given_for(header: Sequence[str], columns: Columns | None, key: str) -> list[str | None]:
+    """What the user says of each column."""
     if isinstance(columns, list):
         if len(columns) != len(header):
-            raise InputError(f"columns lists {len(columns)} meanings for {len(header)} columns")
-        return [_meaning(word, known) for word in columns]
-    found: list[str | None] = [known.get(plain(heading)) for heading in header]
-    folded = [heading.casefold() for heading in header]
+            raise InputError(f"{key} lists {len(columns)} meanings for {len(header)} columns")
+        return list(columns)
+    folded, words = [heading.casefold() for heading in header], {}
     for heading, word in (columns or {}).items():
         if heading.casefold() not in folded and word.casefold() in folded:
             heading, word = word, heading  # Written the other way round.
         if heading.casefold() not in folded:
-            raise unknown("heading in columns:", heading, filter(None, header))
-        found[folded.index(heading.casefold())] = _meaning(word, known)
-    return found
+            raise unknown(f"heading in {key}:", heading, filter(None, header))
+        words[heading if heading in header else header[folded.index(heading.casefold())]] = word
+    return [words.get(heading) for heading in header]
 
 
-def sheet_of(
-    grid: Grid,
-    known: Mapping[str, str],
-    required: Sequence[str],
-    columns: Columns | None,
-    assumed: Mapping[int, Sequence[str]],
-    name: str,
-) -> Sheet:
-    """`assumed` gives the meanings for a file with no header, by its number of columns."""
+def meanings_of(grid: Grid, form: Form, columns: Columns | None, name: str) -> list[str | None]:
+    """Each column's meaning, "ignore", or None where nothing tells."""
+    known, header = form.known, headings_of(grid)
     if grid.header is None and not isinstance(columns, list):
-        if (guess := assumed.get(len(grid.cells))) is None:
+        if (guess := form.assumed.get(len(header))) is None:
             raise InputError(
-                f"there is no header, and {len(grid.cells)} columns could mean several things; "
-                "name them in order with `columns`, from: "
-                f"{', '.join(dict.fromkeys(known.values()))}"
+                f"there is no header, and {len(header)} columns could mean several things; name "
+                f"them in order with `{form.key}`, from: {', '.join(form.meanings)}"
             )
         columns = list(guess)
         notice(
-            f"{name} has no header, so its columns were taken to be {', '.join(guess)}; `columns` "
-            "overrides that"
+            f"{name} has no header, so its columns were taken to be {', '.join(guess)}; "
+            f"`{form.key}` overrides that"
         )
-    header, found = grid.header or [""] * len(grid.cells), _assigned(grid, known, columns)
-    if "successor" in required and "successor" not in found and "outcome" in found:
-        found[found.index("outcome")] = "successor"
-    places: dict[str, int] = {}
+    given = given_for(header, columns, form.key)
+    for word in given:
+        if word is not None and plain(word) not in (*known, "", "ignore"):
+            raise unknown(f"meaning in {form.key}:", word, {*form.meanings, "ignore"})
+    found = [
+        known.get(plain(heading)) if word is None else known.get(plain(word), "ignore")
+        for heading, word in zip(header, given, strict=True)
+    ]
+    for need in (need.split(" or ") for need in form.required):
+        words = _SECOND_MEANINGS.get(need[0], "").split()
+        for place, heading in enumerate(header):
+            if plain(heading) in words and given[place] is None and not set(need) & set(found):
+                found[place] = need[0]
+                notice(f"{name}: the column {heading!r} was taken for the {need[0]}")
+    return found
+
+
+def is_text(column: Column) -> bool:
+    return not any(map(is_number, column.distinct))
+
+
+def is_harmless(heading: str, column: Column, place: int) -> bool:
+    """Remarks, row numbers and columns of one value are, unless their heading says otherwise."""
+    cells = column.distinct
+    if account.is_weighty(heading) and not (account.is_remark(heading) and is_text(column)):
+        return cells == [""] or (account.adds(heading) and {c.lower() for c in cells} <= _NOTHING)
+    counts = place == 0 and len(cells) == len(column) and all(map(str.isdigit, cells))
+    return account.is_remark(heading) or len(cells) == 1 or (counts and not heading)
+
+
+def account_for_others(grid: Grid, harmless: Mapping[int, bool], name: str, key: str) -> None:
+    """For the columns at these places, which were not used."""
+    header, by_heading = headings_of(grid), dict[str, bool]()
+    for place, fine in harmless.items():
+        by_heading[header[place]] = fine and by_heading.get(header[place], True)
+    account.account_for(name, "column", by_heading, lambda others: account.advice(key, others))
+
+
+def account_for_rows(rows: Mapping[int, list[str]], name: str) -> None:
+    """For titles, other levels of the header, and rows with no values."""
+    shown = [f"row {line} ({', '.join(filter(None, row))[:60]})" for line, row in rows.items()]
+    if shown:
+        notice(f"{name}: skipping {', '.join(shown[:5])}{', ...' * (len(shown) > 5)}")
+
+
+def sheet_of(grid: Grid, form: Form, found: Sequence[str | None], name: str) -> Sheet:
+    """The columns by their meanings, with an account of all else in the table."""
+    header, places = headings_of(grid), dict[str, int]()
     for place, meaning in enumerate(found):
         if meaning in places:
             raise InputError(
-                f"the columns {header[places[meaning]]!r} and {header[place]!r} mean the same"
+                f"the columns {header[places[meaning]]!r} and {header[place]!r} mean the same; "
+                f'`{form.key}` can say what each one is, or "ignore"'
             )
         if meaning not in (None, "ignore"):
             places[str(meaning)] = place
-    if missing := [need for need in required if not places.keys() & need.split(" or ")]:
-        raise InputError(
-            f"no column {', '.join(missing)} in the header (row {grid.header_line}: "
-            f"{', '.join(header)[:120]}); `columns` can say what each one means"
-        )
     others = [place for place, meaning in enumerate(found) if meaning is None]
-    for place in others:
-        if not _is_harmless(header[place], grid.cells[place], place):
-            heading = header[place]
-            raise InputError(
-                f"the column {heading or place + 1!r} could change the meaning, and is not one "
-                "that "
-                f'is read; say what it is, as in columns = {{ "{heading}" = "ignore" }}'
-            )
-    if ignored := [header[place] for place in others if header[place]]:
-        notice(f"{name}: ignoring the columns {', '.join(map(repr, ignored[:8]))}")
+    if missing := [need for need in form.required if not places.keys() & need.split(" or ")]:
+        heading = header[others[0]] if len(others) == 1 else "its heading"
+        raise InputError(
+            f"no column {', '.join(missing)} in the header ({', '.join(header)[:120]}); if it is "
+            f"there, say so, as in {account.line(form.key, {heading: missing[0].split()[0]})}"
+        )
+    harmless = {place: is_harmless(header[place], grid.cells[place], place) for place in others}
+    account_for_others(grid, harmless, name, form.key)
     if "reward" in places and "cost" in places:
-        raise InputError('there is both a reward and a cost; `columns` can set one to "ignore"')
-    return Sheet(
-        {key: grid.cells[place] for key, place in places.items()}, grid.lines, grid.delimiter
-    )
-
-
-def grid_of(text: str, known: Mapping[str, str], columns: Columns | None) -> Grid:
-    own = (
-        {plain(word) for pair in columns.items() for word in pair}
-        if isinstance(columns, dict)
-        else ()
-    )
-    return read_grid(text, lambda heading: plain(heading) in known or plain(heading) in own)
+        skip = account.line(form.key, {header[places["cost"]]: "ignore"})
+        raise InputError(f"there is both a reward and a cost; {skip} reads the reward alone")
+    account_for_rows({n: row for n, row in grid.above.items() if row != grid.header}, name)
+    cells = {meaning: grid.cells[place] for meaning, place in places.items()}
+    return Sheet(cells, grid.lines, grid.delimiter)

@@ -1,7 +1,10 @@
 """Ids are names. Two spellings are one id only where that is sure, and numbers sort as numbers."""
 
+import ast
+import contextlib
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
@@ -10,9 +13,10 @@ import numpy as np
 
 from powers_jax.errors import InputError, notice
 from powers_jax.mdp.distributions import ROUNDING
+from powers_jax.readers.account import listing
 from powers_jax.readers.spreadsheet import Sheet
 
-Start = int | float | str | dict[Any, float]
+Start = int | float | str | tuple[Any, ...] | dict[Any, float]
 
 _MOST_ROUNDING = 0.01
 # 1.000 may be a thousand, so three zeros prove nothing.
@@ -47,50 +51,94 @@ def in_order(ids: Iterable[str], mark: str = ".") -> list[str]:
     return sorted(ids, key=order)
 
 
-def numbered(sheet: Sheet, mark: str, *columns: str) -> tuple[list[str], list[np.ndarray]]:
+def _sure(id: str) -> Any:
+    """What all spellings of a tuple share: (0, 1), (0,1), [0 1] and (np.int64(0), 1.0)."""
+    if id[:1] + id[-1:] in ("()", "[]"):
+        text = re.sub(r"(?<=[\d.]) (?=[-\d])", ",", re.sub(r"np\.\w+\((.*?)\)", r"\1", id))
+        with contextlib.suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+            with warnings.catch_warnings(action="ignore"):
+                hash(value := as_key(ast.literal_eval(text)))
+            if isinstance(value, tuple):
+                return value
+    return re.sub(r" ?([,()\[\]]) ?", r"\1", id)
+
+
+def is_tuple(id: Any) -> bool:
+    return isinstance(id, str) and isinstance(_sure(id), tuple)
+
+
+def _likeness(id: str) -> Any:
+    """What ids share that may be one: 01 and 1, 0.3 and 0.30000001, s_1 and S 1, 0,1 and (0, 1)."""
+    if (value := value_of(id)) is not None:
+        return value if value == value.to_integral_value() else Decimal(f"{value:.5e}")
+    text = re.sub(r"^[(\[](.*?),?[)\]]$", r"\1", re.sub(r" ?, ?", ",", id.casefold()))
+    text = re.sub(
+        r"(?<=[a-z]{2})[ -](?=[a-z]{2})", "_", re.sub(r"^([a-z]+)[ _](?=\d)", r"\1", text)
+    )
+    return re.sub(r"(^|,)['\"](.*?)['\"](?=,|$)", r"\1\2", text)
+
+
+def as_key(state: Any) -> Any:
+    """JSON and NumPy turn tuples into lists and arrays."""
+    if isinstance(state, np.ndarray | np.generic):
+        state = state.tolist()
+    return tuple(map(as_key, state)) if isinstance(state, list | tuple) else state
+
+
+def numbered(sheet: Sheet, mark: str, *names: str) -> tuple[list[str], list[np.ndarray]]:
     """The ids in these columns, in order, and each row's index in them."""
-    spelling = {cell: spelt(cell) for name in columns for cell in set(sheet.columns[name])}
-    for name in columns if "" in spelling else ():
-        if "" in sheet.columns[name]:
-            raise InputError(f"row {sheet.lines[sheet.columns[name].index('')]}: no {name}")
-    ids = in_order(set(spelling.values()), mark)
+    first: dict[Any, str] = {}
+    spelling: dict[str, str] = {}
+    for name in names:
+        if (row := sheet.columns[name].first(lambda cell: not cell)) is not None:
+            raise InputError(f"row {sheet.lines[row]}: no {name}")
+        for cell in sorted(set(sheet.columns[name].distinct) - spelling.keys()):
+            spelling[cell] = first.setdefault(_sure(id := spelt(cell)), id)
+    for cell, id in [(cell, id) for cell, id in spelling.items() if spelt(cell) != id][:1]:
+        notice(f"spellings such as {cell!r} and {id!r} were taken for one {names[0]}")
+    ids = in_order(first.values(), mark)
     seen: dict[str, str] = {}
     for id in ids:
         if (other := seen.setdefault(id.casefold(), id)) != id:
-            raise InputError(f"the {columns[0]}s {other!r} and {id!r} differ only in letter case")
+            raise InputError(f"the {names[0]}s {other!r} and {id!r} differ only in letter case")
     places = {id: place for place, id in enumerate(ids)}
-    index = {cell: places[id] for cell, id in spelling.items()}
-    return ids, [np.array([index[cell] for cell in sheet.columns[name]]) for name in columns]
+    return ids, [sheet.columns[n].map(lambda c: places[spelling[c]], np.int32) for n in names]
 
 
-def look_alikes(ids: Sequence[str]) -> list[tuple[int, int]]:
-    """Pairs such as 01 and 1, or 1,0 and 1, which a spreadsheet would take for one number."""
-    first: dict[Decimal, int] = {}
-    values = ((place, value_of(id, ",")) for place, id in enumerate(ids))
-    pairs = [
-        (first.setdefault(value, place), place) for place, value in values if value is not None
-    ]
-    return [(one, other) for one, other in pairs if one != other]
+def check_look_alikes(ids: Sequence[str], kind: str, with_rows: np.ndarray | None = None) -> None:
+    """Ids that look alike are two if each has rows of its own. Otherwise one may be a slip."""
+    first: dict[Any, int] = {}
+    keys = ((n, key) for n, id in enumerate(ids) for key in (_likeness(id), value_of(id, ",")))
+    places = ((first.setdefault(key, n), n) for n, key in keys if key is not None)
+    pairs = [[one, other] for one, other in places if one != other]
+    for one, other in pairs:
+        if with_rows is not None and not with_rows[[one, other]].all():
+            what = "name" if value_of(ids[one], ",") is None else "number"
+            raise InputError(
+                f"the {kind}s {ids[one]!r} and {ids[other]!r} may be one {what} spelt in two ways, "
+                "since one has no rows; spell it in one way, or give both rows"
+            )
+    for one, other in pairs[:1]:
+        notice(f"{ids[one]!r} and {ids[other]!r} are taken as two {kind}s")
 
 
 class Finder:
     """Finds an id that was written elsewhere: as it is, or else if only one is like it."""
 
-    def __init__(self, ids: Sequence[str]) -> None:
-        self._ids, self._places = ids, {id: place for place, id in enumerate(ids)}
-        self._alike: dict[Any, list[int]] = {}
-        for place, id in enumerate(ids):
-            self._alike.setdefault(self._likeness(id), []).append(place)
+    _KEYS = (str, _sure, lambda id: id.casefold() if (value := value_of(id)) is None else value)
 
-    @staticmethod
-    def _likeness(id: str) -> Any:
-        return id.casefold() if (value := value_of(id)) is None else value
+    def __init__(self, ids: Sequence[str]) -> None:
+        self._ids, self._places = ids, [dict[Any, list[int]]() for _ in self._KEYS]
+        for key, places in zip(self._KEYS, self._places, strict=True):
+            for place, id in enumerate(ids):
+                places.setdefault(key(spelt(id)), []).append(place)
 
     def get(self, given: Any) -> int | None:
-        if (id := spelt(given)) in self._places:
-            return self._places[id]
-        alike = self._alike.get(self._likeness(id), [])
-        return alike[0] if len(alike) == 1 else None
+        id = spelt(given)
+        for key, places in zip(self._KEYS, self._places, strict=True):
+            if len(found := places.get(key(id), [])) == 1:
+                return found[0]
+        return None
 
     def find(self, given: Any, what: str, kind: str) -> int:
         if (place := self.get(given)) is None:
@@ -98,16 +146,10 @@ class Finder:
         return place
 
     def column(self, sheet: Sheet, name: str, kind: str) -> np.ndarray:
-        cells = sheet.columns[name]
-        places = {cell: self.get(cell) for cell in dict.fromkeys(cells)}
-        for cell in (cell for cell, place in places.items() if place is None):
-            self.find(cell, f"row {sheet.lines[cells.index(cell)]}:", kind)
-        return np.array([places[cell] for cell in cells])
-
-
-def listing(ids: Sequence[str], most: int = 8) -> str:
-    shown = [repr(id) if "," in id else id for id in ids]
-    return ", ".join(shown if len(ids) <= most else [*shown[: most - 3], "...", *shown[-2:]])
+        column = sheet.columns[name]
+        if (row := column.first(lambda cell: self.get(cell) is None)) is not None:
+            self.find(column[row], f"row {sheet.lines[row]}:", kind)
+        return column.map(self.get, np.int64)
 
 
 def start_of(start: Start, states: Sequence[str]) -> np.ndarray:

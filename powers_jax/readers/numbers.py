@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
 
 import numpy as np
 
 from powers_jax.errors import InputError
+from powers_jax.readers.cells import Column
 from powers_jax.readers.spreadsheet import Sheet
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
@@ -21,36 +22,44 @@ def _compact(cell: str) -> str:
     return f"-{cell[1:-1]}" if cell.startswith("(") and cell.endswith(")") else cell
 
 
+def _mark_shown(written: str, small: bool) -> str | None:
+    """The decimal mark that a cell shows, "?" if it could be a thousands separator, or None."""
+    cell = _compact(written)
+    if not (found := re.findall("[.,]", cell)) or re.search(r"[^-+\d.,eE%]", cell):
+        return None
+    if small or not _GROUPED.fullmatch(cell):
+        return found[-1]
+    return "?" if len(found) == 1 else "," if found[0] == "." else "."
+
+
 def decimal_mark(sheet: Sheet, fractions: str | None, others: Sequence[str]) -> str:
     """ "." or ",". In the column `fractions` no number is large enough to be grouped."""
-    marks: dict[str, tuple[str, str]] = {}
-    unclear = None
-    names = [name for name in (fractions, *others) if name in sheet.columns]
-    if sheet.delimiter != ";" and not any("," in "".join(sheet.columns[name]) for name in names):
+    columns = {name: sheet.columns[name] for name in (fractions, *others) if name in sheet.columns}
+    if sheet.delimiter != ";" and not any((c.octets == ord(",")).any() for c in columns.values()):
         return "."
-    for name in names:
-        for written in dict.fromkeys(sheet.columns[name]):
-            cell = _compact(written)
-            if not (found := re.findall("[.,]", cell)) or re.search(r"[^-+\d.,eE%]", cell):
-                continue
-            if name == fractions or not _GROUPED.fullmatch(cell):
-                marks.setdefault(found[-1], (name, written))
-            elif len(found) == 1:
-                unclear = unclear or (name, written)
-            else:
-                marks.setdefault("," if found[0] == "." else ".", (name, written))
-
-    def place(name: str, cell: str) -> str:
-        return f"{cell!r} in row {sheet.lines[sheet.columns[name].index(cell)]}"
-
-    if len(marks) == 2:
-        raise InputError(f"{place(*marks['.'])} and {place(*marks[','])} differ in decimal mark")
-    if not marks and unclear and (sheet.delimiter == ";" or "," in unclear[1]):
+    marks: dict[str | None, str] = {}  # Where each was first shown.
+    for name, column in columns.items():
+        points, commas = ((column.octets == ord(m)).sum(1, np.uint8) for m in ".,")
+        # A cell with one point can show no other mark, so the first that shows it is enough.
+        for enough, rows in (
+            (".", (points == 1) & (commas == 0)),
+            (",", (commas == 1) & (points == 0)),
+            ("", points + commas > 1),
+        ):
+            for row in np.flatnonzero(rows):
+                if enough in marks:
+                    break
+                shown = _mark_shown(column[row], name == fractions)
+                if shown != "?" or sheet.delimiter == ";" or commas[row]:
+                    marks.setdefault(shown, f"{column[row]!r} in row {sheet.lines[row]}")
+    if "." in marks and "," in marks:
+        raise InputError(f"{marks['.']} and {marks[',']} differ in decimal mark")
+    if marks.keys() - {None} == {"?"}:
         raise InputError(
-            f"{place(*unclear)} may have a decimal mark or a thousands separator; "
+            f"{marks['?']} may have a decimal mark or a thousands separator; "
             "write it without separators, or with another number of decimals"
         )
-    return next(iter(marks), ".")
+    return "," if "," in marks else "."
 
 
 def _number(cell: str, mark: str) -> tuple[float, float]:
@@ -63,40 +72,28 @@ def _number(cell: str, mark: str) -> tuple[float, float]:
         return top / bottom * 10.0**scale, 0.0
     text = text.replace("," if mark == "." else ".", "").replace(",", ".")
     if not _NUMBER.fullmatch(text):
-        raise InvalidOperation
+        return np.nan, 0.0
     value = Decimal(text).scaleb(scale)
     return float(value), float(Decimal("0.5").scaleb(int(value.as_tuple().exponent)))
 
 
-def _plain_numbers(cells: list[str]) -> tuple[np.ndarray, np.ndarray] | None:
-    """The same for a long column of plain decimals, at NumPy's speed."""
-    if len(cells) < 1000 or re.search(r"[^-+0-9.eE]", "".join(cells)):
-        return None
-    try:
-        values = np.array(cells, float)
+def read_numbers(sheet: Sheet, name: str, mark: str) -> np.ndarray:
+    column = sheet.columns[name]
+    values, simple = np.zeros(len(column)), column.holds(b"0123456789+-eE" + mark.encode())
+    simple &= column.cells.dtype != object
+    try:  # Plain decimals are read at NumPy's speed, and the rest one by one.
+        octets = column.octets[simple]
+        octets[octets == ord(mark)] = ord(".")
+        values[simple] = octets.view(f"S{octets.shape[1]}")[:, 0].astype(float)
     except ValueError:
-        return None
-    text = np.array(cells, "S")
-    point, length = np.strings.find(text, b"."), np.strings.str_len(text)
-    power = np.maximum(np.strings.find(text, b"e"), np.strings.find(text, b"E"))
-    exponent = np.zeros(len(cells))
-    exponent[power > 0] = [int(cells[row][power[row] + 1 :]) for row in np.flatnonzero(power > 0)]
-    exponent -= np.where(point < 0, 0, np.where(power > 0, power, length) - point - 1)
-    return (values, 0.5 * 10.0 ** exponent.clip(-300, 300)) if np.isfinite(values).all() else None
+        simple[:] = False
+    values[~simple] = column.only(~simple).map(lambda cell: _number(cell, mark)[0], float)
+    for row in np.flatnonzero(~np.isfinite(values))[:1]:
+        problem = f"{column[row][:40]!r} is not a finite number" if column[row] else "is empty"
+        raise InputError(f"row {sheet.lines[row]}: the {name} {problem}")
+    return values
 
 
-def read_numbers(sheet: Sheet, name: str, mark: str) -> tuple[np.ndarray, np.ndarray]:
-    """A column's values, and how far rounding may have moved each."""
-    cells, parsed = sheet.columns[name], {}
-    if mark == "." and (plain := _plain_numbers(cells)):
-        return plain
-    for cell in dict.fromkeys(cells):
-        try:
-            parsed[cell] = _number(cell, mark)
-        except InvalidOperation:
-            parsed[cell] = (np.nan, 0.0)
-        if not np.isfinite(parsed[cell][0]):
-            problem = f"{cell[:40]!r} is not a finite number" if cell else "is empty"
-            raise InputError(f"row {sheet.lines[cells.index(cell)]}: the {name} {problem}")
-    values, slack = np.array([parsed[cell] for cell in cells]).T
-    return values, slack
+def rounding(column: Column, mark: str) -> np.ndarray:
+    """How far rounding may have moved each number."""
+    return column.map(lambda cell: _number(cell, mark)[1], float)

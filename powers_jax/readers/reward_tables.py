@@ -7,23 +7,29 @@ import numpy as np
 from powers_jax.errors import InputError, notice
 from powers_jax.mdp.transitions import Transitions
 from powers_jax.readers import columns, ids
+from powers_jax.readers.account import notice_costs, plain
 from powers_jax.readers.numbers import decimal_mark, read_numbers
-from powers_jax.readers.spreadsheet import Sheet
+from powers_jax.readers.spreadsheet import Grid, Sheet
+from powers_jax.readers.tables import Table
 
-_KNOWN = columns.meanings(["state", "action", "successor", "stage", "reward", "cost"])
-_ASSUMED = {
-    2: ["state", "reward"],
-    3: ["state", "action", "reward"],
-    4: ["state", "action", "successor", "reward"],
-}
+_FORM = columns.Form(
+    ["state", "action", "successor", "stage", "reward", "cost"],
+    ["state", "reward or cost"],
+    {
+        2: ["state", "reward"],
+        3: ["state", "action", "reward"],
+        4: ["state", "action", "successor", "reward"],
+    },
+    "reward_columns",
+)
 
 
 def paid(sheet: Sheet, mark: str, name: str) -> np.ndarray:
     """Each row's reward, which is minus its cost."""
     if "reward" in sheet.columns:
-        return read_numbers(sheet, "reward", mark)[0]
-    notice(f"{name} holds costs, so rewards and values are their negatives; regret is extra cost")
-    return 0 - read_numbers(sheet, "cost", mark)[0]
+        return read_numbers(sheet, "reward", mark)
+    notice_costs(name)
+    return 0 - read_numbers(sheet, "cost", mark)
 
 
 def check_distinct(sheet: Sheet, codes: np.ndarray, what: str) -> None:
@@ -33,17 +39,42 @@ def check_distinct(sheet: Sheet, codes: np.ndarray, what: str) -> None:
         raise InputError(f"row {first} and row {second} are for the same {what}")
 
 
+def shared_out(
+    given: columns.Columns | None, first: Grid, table: Table, own: columns.Columns | None
+) -> tuple[columns.Columns | None, Sheet]:
+    """The part of `columns` that is for the transition list, and the second file's columns.
+
+    A heading in both files is meant for both, unless the second has no use for it.
+    """
+    both, known = given if isinstance(given, dict) else {}, _FORM.known
+    grid = columns.grid_of(table, [*known, "value", *both], own)
+    here, there = ({h.casefold() for h in one.header or ()} for one in (first, grid))
+    theirs = {
+        heading: word
+        for heading, word in both.items()
+        if heading.casefold() in there
+        and (
+            heading.casefold() not in here
+            or (plain(heading) not in (*known, "value") and plain(word) in (*known, "ignore"))
+        )
+    }
+    own = own if isinstance(own, list) else theirs | (own or {})
+    sheet = columns.sheet_of(
+        grid, _FORM, columns.meanings_of(grid, _FORM, own, table.name), table.name
+    )
+    ours = {h: word for h, word in both.items() if h not in theirs or h.casefold() in here}
+    return ours if both else given, sheet
+
+
 def rewards_of(
-    text: str,
     name: str,
+    sheet: Sheet,
     moves: Transitions,
     states: Sequence[str],
     actions: Sequence[str],
     stages: Sequence[str] | None,
 ) -> np.ndarray:
     """[stages or 1, transitions]: the reward of each of `moves`, at each of the file's stages."""
-    grid = columns.grid_of(text, _KNOWN, None)
-    sheet = columns.sheet_of(grid, _KNOWN, ["state", "reward or cost"], None, _ASSUMED, name)
     mark, layers = decimal_mark(sheet, None, ["reward", "cost"]), 1
     axes = {"state": states, "action": actions, "successor": states}
     keys = [key for key in axes if key in sheet.columns]
@@ -58,7 +89,7 @@ def rewards_of(
         if stages is not None:
             own, stage = list(stages), ids.Finder(stages).column(sheet, "stage", "stage")
         layers, size = len(own), int(np.prod(sizes))
-        offsets = moves.layer if stages is not None else np.arange(layers)[:, None]
+        offsets = moves.layer.astype(np.int64) if stages is not None else np.arange(layers)[:, None]
         codes, wanted = codes + stage * size, wanted + offsets * size
     check_distinct(sheet, codes, ", ".join(["stage"] * (layers > 1) + keys))
     order, values = np.argsort(codes), paid(sheet, mark, name)

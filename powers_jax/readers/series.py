@@ -1,9 +1,5 @@
-"""Reward sequences in CSV: a column for each action, or a long table by id."""
+"""Reward sequences in a table: a column for each action, or a long table by id."""
 
-import contextlib
-import datetime
-import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,56 +7,21 @@ import numpy as np
 from powers_jax import limits
 from powers_jax.errors import InputError, located, notice
 from powers_jax.mdp.base import MDP
-from powers_jax.readers import columns, ids
+from powers_jax.readers import account, columns, ids
+from powers_jax.readers.account import plain
+from powers_jax.readers.cells import is_gap
 from powers_jax.readers.numbers import decimal_mark, read_numbers
 from powers_jax.readers.reward_tables import check_distinct, paid
-from powers_jax.readers.spreadsheet import Grid, Sheet, is_number, plain
+from powers_jax.readers.series_header import WHEN, actions_of, with_header
+from powers_jax.readers.spreadsheet import Grid, Sheet, is_number
+from powers_jax.readers.tables import Table
+from powers_jax.readers.times import CALENDAR, episodes_of, holds_dates
 
-_KNOWN = columns.meanings(["episode", "stage", "state", "action", "reward", "cost"])
-_WHEN = columns.meanings(["episode", "stage"]).keys() | {"", "index", "unnamed0"}
-_DAYS = """%Y/%m/%d|%d.%m.%Y|%d/%m/%Y|%m/%d/%Y|%d/%m/%y|%m/%d/%y|%d.%m.%y|%d-%m-%Y|%m-%d-%Y|\
-%d-%b-%Y|%d-%b-%y|%d %b %Y|%b %d, %Y|%B %d, %Y|%d %B %Y|%Y-%m|%b %Y""".split("|")
-
-
-def _readings(labels: list[str]) -> list[list[Any]]:
-    """Each way of reading all the labels as numbers or as dates."""
-    numbers = [ids.value_of(label) for label in labels]
-    found: list[list[Any]] = [] if None in numbers else [numbers]
-    with contextlib.suppress(ValueError):
-        found = found or [[datetime.datetime.fromisoformat(label).timestamp() for label in labels]]
-    for form in (
-        () if found else (day + time for day in _DAYS for time in ("", " %H:%M", " %H:%M:%S"))
-    ):
-        with contextlib.suppress(ValueError):
-            found.append([datetime.datetime.strptime(label, form) for label in labels])
-    return found
-
-
-def _episodes(sheet: Sheet, name: str) -> np.ndarray:
-    """Each row's episode, counted from 0 in the order of time."""
-    labels = list(dict.fromkeys(cells := [ids.spelt(cell) for cell in sheet.columns["episode"]]))
-    if "" in labels:
-        raise InputError(f"row {sheet.lines[cells.index('')]}: no episode or date")
-    orders = {tuple(sorted(range(len(labels)), key=one.__getitem__)) for one in _readings(labels)}
-    written = tuple(range(len(labels)))
-    # 01/02/2024 has two readings. If one has the file run forwards or backwards, it is that one.
-    monotone = orders & {written, written[::-1]}
-    if len(orders := monotone or orders) > 1:
-        raise InputError(f"the order of dates such as {labels[0]!r} is unclear; write YYYY-MM-DD")
-    if not orders and len(labels) > 2 and _readings(labels[:-1]):
-        raise InputError(
-            f"row {sheet.lines[cells.index(labels[-1])]}: {labels[-1]!r} is no date or episode, "
-            "as the others are; delete the row if it is a total"
-        )
-    if not orders:
-        notice(
-            f"{name}: labels such as {labels[0]!r} are not numbers or dates, so the file's order "
-            "is kept"
-        )
-    elif orders != {written}:
-        notice(f"{name} is not in the order of time, so its rows were sorted")
-    places = {labels[place]: episode for episode, place in enumerate(min(orders, default=written))}
-    return np.array([places[cell] for cell in cells])
+_LONG = columns.Form(
+    ["episode", "stage", "state", "action", "reward", "cost"],
+    ["episode", "action", "reward or cost"],
+)
+_INDEX = ("", "index", "unnamed0")
 
 
 def _names(mdp: MDP, axis: int) -> list[str]:
@@ -68,49 +29,136 @@ def _names(mdp: MDP, axis: int) -> list[str]:
     return list(named or map(str, range(mdp.reward_table.shape[1 + axis])))
 
 
+def _roles(grid: Grid, words: list[str], said: list[bool], mdp: MDP) -> list[str]:
+    """What each column of a wide table is: "action", "time", "index", "remark" or "ignore".
+
+    A column's cells tell what it is. A short heading alone never does, since it may be a ticker.
+    """
+    actions, states = _names(mdp, 1), ids.Finder(getattr(mdp, "state_names", None) or [])
+    finder, roles, doubtful = ids.Finder(actions), [], {}
+    for place, (heading, column) in enumerate(zip(words, grid.cells, strict=True)):
+        word, cells = plain(heading), column.only(slice(1000))
+        filled = [cell for cell in cells.distinct if not is_gap(cell)]
+        text = 2 * sum(map(is_number, filled)) <= len(filled) and not all(map(is_number, filled))
+        if heading == "ignore" or finder.get(heading) is not None:
+            roles.append("ignore" if heading == "ignore" else "action")
+        elif place == 0 and any(words) and (not heading or word in _INDEX[1:]):
+            roles.append("time" if holds_dates(cells) else "index")
+        elif account.is_remark(heading) and (text or not filled):
+            roles.append("remark")
+        elif holds_dates(cells) or (word in WHEN and (said[place] or text)):
+            roles.append("time")
+        elif text or not filled:
+            of_model = word in _LONG.known or all(states.get(cell) is not None for cell in filled)
+            of_model = (of_model and text) or account.is_weighty(heading)
+            roles.append(
+                "index"
+                if place == 0 and text and not of_model
+                else "action"
+                if of_model
+                else "remark"
+            )
+        else:
+            values = np.array(
+                [float(ids.value_of(cell, ",") or 0) for cell in cells if is_number(cell)]
+            )
+            steps = np.diff(values)
+            counts = not (values % 1).any() or (steps > 0).all() or (steps < 0).all()
+            word_of_time = word in WHEN and len(word) > 1 and not heading.isupper()
+            roles.append("time" if word_of_time else "action")
+            if (
+                not word_of_time
+                and counts
+                and (word in WHEN or (place == 0 and heading and not word))
+            ):
+                doubtful[place] = "time"
+            elif account.is_remark(heading):
+                doubtful[place] = "remark"
+    if roles.count("action") - len(doubtful) == len(actions):
+        return [doubtful.get(place, role) for place, role in enumerate(roles)]
+    for place in doubtful:
+        top = list(grid.cells[place].only(slice(3)))
+        if top in (["0", "1", "2"], ["1", "2", "3"]) and not words[place].isupper():
+            roles[place] = doubtful[place]  # It counts the rows, so it is not made an action.
+    return roles
+
+
 class RewardSeries:
-    """A file's rewards by id. `tables_for` lays them out for an MDP, without repeating any."""
+    """A table's rewards by id. `tables_for` lays them out for an MDP, without repeating any."""
 
     def __init__(
-        self, path: Path, text: str, meanings: columns.Columns | None, costs: bool
+        self,
+        table: Table,
+        given: columns.Columns | None,
+        costs: bool,
+        header: bool | None,
     ) -> None:
-        self._path, self._text, self._meanings, self._costs = path, text, meanings, costs
-        with located(path):
-            self._grid = columns.grid_of(text, _KNOWN, meanings)
+        self._table, self._place, self._name = table, table.place, table.name
+        self._given, self._costs, self._header = given, costs, header
+        with located(table.place):
+            self._grid = columns.grid_of(table, [*_LONG.known, "value"], given)
 
     def __repr__(self) -> str:
-        return f"<reward series {self._path.name}: {len(self._grid.lines):,} rows>"
+        return f"<reward series {self._name}: {len(self._grid.lines):,} rows>"
 
     def tables_for(self, mdp: MDP) -> np.ndarray:
         """[N, H or 1, S or 1, A]."""
-        given = self._meanings or ()
-        words = [
-            *(self._grid.header or ()),
-            *given,
-            *(given.values() if isinstance(given, dict) else ()),
-        ]
-        found = {_KNOWN.get(plain(word)) for word in words}
-        named = sum(ids.Finder(_names(mdp, 1)).get(word) is not None for word in words)
-        # Actions may be called a, b and c, which would otherwise pass for an action and a cost.
-        lettered = all(len(word) < 2 for word in words[1:]) and "state" not in found
-        wide = named == mdp.reward_table.shape[2] > 1 or lettered
-        long = "action" in found and bool(found & {"reward", "cost"}) and not wide
-        with located(self._path):
+        with located(self._place):
             if mdp.rewards.shape != mdp.reward_table.shape:
                 raise InputError(
                     f"{mdp.name} has a reward function, whose parameters must be an .npy file"
                 )
-            return self._long(mdp) if long else self._wide(mdp)
+            return self._long(mdp) if self._is_long(_names(mdp, 1)) else self._wide(mdp)
+
+    def _is_long(self, actions: list[str]) -> bool:
+        """Headings such as A and C may be tickers, so the cells must bear a long table out."""
+        grid, finder, known = self._grid, ids.Finder(actions), _LONG.known | {"value": "reward"}
+        given = self._given or []
+        said = [*given, *given.values()] if isinstance(given, dict) else given
+        if "action" in map(plain, said):
+            return True
+        header = columns.headings_of(grid)
+        if isinstance(given, dict):
+            words = [given.get(heading, heading) for heading in header]
+        else:
+            words = given if len(given) == len(header) else header
+        found = [known.get(plain(word)) for word in words]
+        if "action" not in found or not {"reward", "cost"} & set(found):
+            return False
+        heading, column = words[place := found.index("action")], grid.cells[place]
+        if len(set(map(finder.get, words)) - {None}) == len(actions) > 1:
+            return False
+        if "action" in plain(heading) or columns.is_text(column):
+            return True
+        if any(finder.get(cell) is None for cell in column.distinct):
+            return False
+        when = [grid.cells[n] for n, word in enumerate(words) if plain(word) in WHEN]
+        repeated = any(len(one.distinct) < len(one) for one in when[:1])
+        if len(header) - 1 != len(actions) or "episode" not in found or repeated:
+            return len(header) != len(actions) or (repeated and not heading.isupper())
+        if len(heading) == 1 and heading.islower():
+            raise InputError(
+                f"the column {heading!r} could hold actions, or one action's rewards; say "
+                f"{account.line('columns', {heading: 'action'})} for the first, or else "
+                f"{account.line('columns', {heading: actions[0]})} and so on for each column"
+            )
+        return not heading.isupper()
 
     def _long(self, mdp: MDP) -> np.ndarray:
-        name, grid, known = self._path.name, self._grid, _KNOWN
-        if not any(_KNOWN.get(plain(heading)) == "episode" for heading in grid.header or ["k"]):
-            known = known | dict.fromkeys(("t", "time", "period", "step", "timestep"), "episode")
-        sheet = columns.sheet_of(
-            grid, known, ["episode", "action", "reward or cost"], self._meanings, {}, name
-        )
+        name, grid, header = self._name, self._grid, columns.headings_of(self._grid)
+        found = columns.meanings_of(grid, _LONG, self._given, name)
+        said = columns.given_for(header, self._given, "columns")
+        for place, word in enumerate(map(plain, header)):
+            counts = word in ("t", "time", "period", "step", "timestep") and "episode" not in found
+            clock = word in CALENDAR and (found[place] is None or holds_dates(grid.cells[place]))
+            if said[place] is None and (counts or clock):
+                found[place] = "episode"
+        when = [place for place, meaning in enumerate(found) if meaning == "episode"]
+        found = ["ignore" if place in when[1:] else one for place, one in enumerate(found)]
+        sheet = columns.sheet_of(grid, _LONG, found, name)
         mark = decimal_mark(sheet, None, ["reward", "cost"])
-        values, episode = paid(sheet, mark, name), _episodes(sheet, name)
+        values = paid(sheet, mark, name)
+        episode = episodes_of({header[n] or str(n): grid.cells[n] for n in when}, grid.lines, name)
         stage = state = np.zeros_like(episode)
         shape = [episode.max() + 1, 1, 1, mdp.reward_table.shape[2]]
         if "stage" in sheet.columns:
@@ -142,83 +190,39 @@ class RewardSeries:
             )
         return np.nan_to_num(tables)
 
-    def _with_header(self, actions: list[str]) -> Grid:
-        """Actions that are numbers make a header that looks like a row of data."""
-        grid = self._grid
-        if grid.header and not any(ids.Finder(actions).get(h) is not None for h in grid.header):
-            # A row of units may have been taken for the header, with the actions' names above it.
-            known = {word: "action" for word in map(plain, actions) if word}
-            above = columns.grid_of(self._text, known, self._meanings)
-            grid = above if above.header and above.header_line < grid.header_line else grid
-        first = [column[0] for column in grid.cells]
-        named = [cell for cell in first if is_number(cell)]
-        if grid.header or len(grid.lines) < 2:
-            return grid
-        if len(named) == len(first) and sorted(named) == sorted(actions):
-            notice(f"{self._path.name}: its first row was taken for the actions' ids")
-        elif is_number(first[0]) or plain(first[0]) not in _WHEN or re.match(r"\d", first[0]):
-            return grid
-        return Grid(
-            first, grid.lines[0], [c[1:] for c in grid.cells], grid.lines[1:], grid.delimiter
-        )
-
     def _wide(self, mdp: MDP) -> np.ndarray:
-        actions, name = _names(mdp, 1), self._path.name
-        grid, finder = self._with_header(actions), ids.Finder(actions)
-        header = list(grid.header or [""] * len(grid.cells))
-        if isinstance(self._meanings, list) and len(self._meanings) != len(header):
-            raise InputError(
-                f"columns lists {len(self._meanings)} meanings for {len(header)} columns"
-            )
-        if isinstance(self._meanings, list):
-            header = self._meanings
-        elif self._meanings:
-            header = [self._meanings.get(heading, heading) for heading in header]
-        kept = [place for place, heading in enumerate(header) if heading != "ignore"]
+        actions, name = _names(mdp, 1), self._name
+        # Numbers in a header look like data, so only ids that are words help to find it.
+        grid = columns.grid_of(self._table, [*actions, *(w for w in WHEN if w[2:])], self._given)
+        grid = with_header(grid, actions, self._header, name)
+        header = columns.headings_of(grid)
+        given = columns.given_for(header, self._given, "columns")
+        words = [old if new is None else new for old, new in zip(header, given, strict=True)]
+        roles = _roles(grid, words, [word is not None for word in given], mdp)
 
-        def tells_time(place: int) -> bool:
-            heading, spare = header[place], len(kept) > len(actions)
-            if finder.get(heading) is not None:
-                return False
-            top = grid.cells[place][:50]
-            if not all(map(is_number, top)) and (place == 0 or (spare and _readings(top))):
-                return True
-            # A short or empty heading could be an action's, unless there is a column to spare.
-            unnamed = (
-                place == 0
-                and spare
-                and bool(grid.header or re.search(r"[/.]\d+[/.]", grid.cells[0][0]))
-            )
-            word = plain(heading)
-            return (word in _WHEN and (spare or len(word) > 1)) if word else unnamed
+        def places(role: str) -> list[int]:
+            return [place for place, one in enumerate(roles) if one == role]
 
-        when = [place for place in kept if tells_time(place)]
-        kept = [place for place in kept if place not in when]
-        places: list[Any] = [finder.get(header[place]) for place in kept]
-        if sorted(place for place in places if place is not None) != list(range(len(actions))):
-            if len(kept) != len(actions) or set(places) != {None}:
-                shown = ids.listing([header[place] or "no heading" for place in kept])
-                raise InputError(
-                    f"its columns ({shown}) are not the MDP's actions ({ids.listing(actions)})"
-                )
-            places = list(range(len(actions)))
-            notice(
-                f"{name}: its columns were taken in order for the actions {ids.listing(actions)}"
-            )
-        elif None in places:
-            extra = header[kept[places.index(None)]]
-            raise InputError(
-                f'the column {extra!r} is no action; columns = {{ "{extra}" = "ignore" }} skips it'
-            )
+        kept = places("action")
+        order = np.argsort(actions_of([words[place] for place in kept], actions, name))
+        when = places("time") or places("index")
+        unused = [place for place in places("remark") + places("index") if place not in when]
+        columns.account_for_others(grid, dict.fromkeys(unused, True), name, "columns")
+        # A difference or a return leaves the earliest row without values.
+        full = np.flatnonzero(np.any([~grid.cells[place].map(is_gap, bool) for place in kept], 0))
+        if len(full):
+            ends = [*range(full[0]), *range(full[-1] + 1, len(grid.lines))]
+            columns.account_for_rows({int(grid.lines[n]): grid.row(n) for n in ends}, name)
+            grid = grid.only(slice(full[0], full[-1] + 1))
         cells = {
-            f"reward of {actions[a]}": grid.cells[place]
-            for a, place in sorted(zip(places, kept, strict=True))
+            f"reward of {id}": grid.cells[kept[n]] for id, n in zip(actions, order, strict=True)
         }
         sheet = Sheet(cells, grid.lines, grid.delimiter)
         mark = decimal_mark(sheet, None, list(cells))
-        table = np.stack([read_numbers(sheet, column, mark)[0] for column in cells], 1)
+        table = np.stack([read_numbers(sheet, column, mark) for column in cells], 1)
         if when:
-            episode = _episodes(sheet._replace(columns={"episode": grid.cells[when[-1]]}), name)
+            labels = {header[place] or words[place]: grid.cells[place] for place in when}
+            episode = episodes_of(labels, grid.lines, name)
             check_distinct(sheet, episode, "date or episode")
             table = table[np.argsort(episode)]
         return (0 - table if self._costs else table)[:, None, None]

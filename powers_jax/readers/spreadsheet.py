@@ -3,39 +3,51 @@
 import csv
 import gc
 import io
-import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from powers_jax.errors import InputError
+from powers_jax.readers.account import plain
+from powers_jax.readers.cells import Column, split
 
 _HEADER_LINES = 100
+_BLOCK = 2**19  # Characters that are split at a time, which keeps the work in the cache.
 _DELIMITERS = ",;\t| "
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _NUMERIC = re.compile(r"[-+−(]?[$€£¥]? ?\.?\d[\d.,/ '’]*([eE][-+]?\d+)? ?[%$€£¥)]?")
-_Body = tuple[list[list[str]], list[int]]  # The cells by column, and each row's line.
+_MARKUP = ("```", "sep=")
+_TIDY = bytes(code for code in range(33, 127) if chr(code) not in "'=")
+_Body = tuple[list[Column], np.ndarray]  # The cells by column, and each row's line.
 
 
 class Grid(NamedTuple):
     """A table as it stands, before its columns have meanings."""
 
     header: list[str] | None
-    header_line: int
-    cells: list[list[str]]  # by column
-    lines: list[int]  # each row's line in the file
-    delimiter: str
+    above: dict[int, list[str]]  # by line: the header, and titles or other levels of it
+    cells: list[Column]
+    lines: np.ndarray  # each row's line in the file
+    delimiter: str  # empty for a data frame
+
+    def only(self, rows: slice) -> "Grid":
+        return self._replace(cells=[c.only(rows) for c in self.cells], lines=self.lines[rows])
+
+    def row(self, place: int) -> list[str]:
+        return [column[place] for column in self.cells]
 
 
 class Sheet(NamedTuple):
-    columns: dict[str, list[str]]  # by meaning
-    lines: list[int]
+    columns: dict[str, Column]  # by meaning
+    lines: np.ndarray
     delimiter: str
 
-    def only(self, kept: Sequence[bool]) -> "Sheet":
-        columns = {name: list(itertools.compress(c, kept)) for name, c in self.columns.items()}
-        return Sheet(columns, list(itertools.compress(self.lines, kept)), self.delimiter)
+    def only(self, kept: np.ndarray) -> "Sheet":
+        columns = {name: column.only(kept) for name, column in self.columns.items()}
+        return Sheet(columns, self.lines[kept], self.delimiter)
 
 
 def is_number(cell: str) -> bool:
@@ -48,11 +60,6 @@ def _clean(cell: str) -> str:
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
     return cell[1:].removesuffix("'") if cell.startswith("'") else cell
-
-
-def plain(heading: str) -> str:
-    """Lower case, without a unit in brackets, spaces or punctuation; s' keeps its prime."""
-    return re.sub(r"\(.*?\)|\[.*?\]|[^a-z0-9']", "", re.sub("[’′]", "'", heading.lower()))
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -75,7 +82,7 @@ def _filled(row: list[str]) -> list[str]:
 
 
 def _is_remark(row: list[str], width: int) -> bool:
-    return row[0].startswith(("```", "sep=")) or (
+    return row[0].startswith(_MARKUP) or (
         row[0].startswith(("#", "%")) and (row[0][1:2] in " #" or len(_filled(row)) != width)
     )
 
@@ -87,6 +94,10 @@ def _by_shape(top: str) -> tuple[str, int]:
     def evenness(delimiter: str) -> tuple[bool, int, bool, int]:
         rows = [cells for _, row in _rows(body, delimiter) if (cells := _filled(row))]
         width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
+        # A last column, such as one of remarks, may be empty in most rows.
+        widest = max(map(len, rows), default=0)
+        if (written := sum(len(row) == widest for _, row in _rows(body, delimiter))) > count:
+            width, count = widest, written
         # A comma splits evenly where it is a decimal mark too, so ; and tabs come first.
         return width > 1, count + 1 >= len(rows), delimiter in ";\t|", width
 
@@ -108,20 +119,24 @@ def _header(top: str, is_known: Callable[[str], bool]) -> tuple[int, int, str, l
 
 def _regular_body(text: str, skipped: int, width: int, delimiter: str, first: str) -> _Body | None:
     """A body with no quotes, remarks, gaps or second header can be split far faster."""
-    rows = text.rstrip("\n").split("\n")[skipped:]
-    odd = ("#", "%", "`", " ", delimiter, *([first + delimiter] if first else []))
-    body = "\n" + "\n".join(rows)
-    if (
-        width < 2
-        or delimiter == " "
-        or any(m in body for m in ('"', "\r", *("\n" + o for o in odd)))
-    ):
+    start, stop, blocks = 0, len(text), []
+    for _ in range(skipped):
+        start = text.find("\n", start) + 1 or stop
+    while text[stop - 1] == "\n":
+        stop -= 1
+    if width < 2 or delimiter == " " or start >= stop or text.find('"', start) >= 0:
         return None
-    if set(map(str.count, rows, itertools.repeat(delimiter))) != {width - 1}:
-        return None
-    cells = body[1:].replace("\n", delimiter).split(delimiter)
-    lines = list(range(skipped + 1, skipped + 1 + len(rows)))
-    return [cells[place::width] for place in range(width)], lines
+    while start < stop:
+        end = end if (end := text.find("\n", start + _BLOCK, stop)) >= 0 else stop
+        block = split(text[start:end].encode("utf-8", "backslashreplace") + b"\n", delimiter, width)
+        if block is None or (block[0] == first.encode()).any():
+            return None
+        if np.isin(Column(block[0]).octets[:, 0], list(b"\0#%` ")).any():
+            return None
+        blocks.append(block)
+        start = end + 1
+    columns = [Column(np.concatenate(parts)) for parts in zip(*blocks, strict=True)]
+    return columns, np.arange(len(columns[0]), dtype=np.int32) + (skipped + 1)
 
 
 def _any_body(text: str, skipped: int, width: int, delimiter: str, header: list[str]) -> _Body:
@@ -142,39 +157,54 @@ def _any_body(text: str, skipped: int, width: int, delimiter: str, header: list[
                 row = cells + [""] * (width - len(cells))
             lines.append(line)
             rows.append(row)
-        return [[row[place] for row in rows] for place in range(width)], lines
+        return [Column.of(row[place] for row in rows) for place in range(width)], np.array(lines)
     finally:
         if collecting:
             gc.enable()
 
 
+def _heading_cells(row: list[str]) -> list[str]:
+    """Without the mark that NumPy and MATLAB put before a header."""
+    return _filled(
+        [re.sub(r"^[#%]+ ?", "", row[0]), *row[1:]][row[0] in ("#", "%") :] if row else []
+    )
+
+
+def _tidied(column: Column) -> Column:
+    if not column.holds(_TIDY).all() and column.cells.dtype != object:
+        column = Column(np.strings.strip(column.cells))
+    return column if column.holds(_TIDY).all() else column.changed(_clean)
+
+
 def read_grid(text: str, is_known: Callable[[str], bool]) -> Grid:
-    """The header is the row with two known headings or more, or else a first row of words."""
-    top = "\n".join(text.split("\n", _HEADER_LINES)[:_HEADER_LINES])
+    """The header is the row with two known headings or more, or else the last row of words."""
+    top = re.match(rf"(?:.*\n?){{0,{_HEADER_LINES}}}", text)[0]  # type: ignore[index]
     if not top.strip(f"{_DELIMITERS}\n"):
         raise InputError("the file is empty")
     (known, before, delimiter, header), (by_shape, width) = _header(top, is_known), _by_shape(top)
-    header_line = -before
+    skipped = -before
     if known < 2:
-        delimiter, header, header_line = by_shape, [], 0
+        delimiter, header, skipped = by_shape, [], 0
         # The data starts where the fullest column of numbers does. Dates or notes may follow it.
         rows = list(_rows(top, delimiter))
         full = (_filled(row) for _, row in rows if len(row) >= width)
         numbers = Counter(n for cells in full for n, cell in enumerate(cells) if is_number(cell))
         last = max(range(width), key=lambda n: (numbers[n], n), default=0)
         for line, row in rows:
-            cells = _filled(re.sub(r"^[#%]+ ?\0?", "", "\0".join(row)).split("\0"))
+            cells = _heading_cells(row)
             if len(row) >= width and any(map(is_number, cells[last : last + 1])):
                 break
-            # A title or a remark may stand above, and the last row of words is the header.
-            header, header_line = (cells if len(cells) == width else []), line
-    elif top.split("\n")[header_line - 1].lstrip().startswith(("#", "%")) and width == len(header):
+            header, skipped = (cells if len(cells) == width else []), line
+    elif top.split("\n")[skipped - 1].lstrip().startswith(("#", "%")) and width == len(header):
         delimiter = by_shape  # savetxt writes a header as it is given, whatever its delimiter.
-    shape = (text, header_line, len(header) or width, delimiter)
+    above = {
+        line: cells
+        for line, row in _rows(top, delimiter)
+        if line <= skipped and (cells := _heading_cells(row)) and not row[0].startswith(_MARKUP)
+    }
+    shape = (text, skipped, len(header) or width, delimiter)
     columns, lines = _regular_body(*shape, "".join(header[:1])) or _any_body(*shape, header)
-    if not lines:
+    if not len(lines):
         raise InputError("there are no rows under the header")
-    for column in columns:
-        if re.search(r"[^!-&(-<>-~]", "".join(column)):  # Spaces, quotes, or not ASCII.
-            column[:] = map({cell: _clean(cell) for cell in set(column)}.__getitem__, column)
-    return Grid(header or None, header_line, columns, lines, delimiter)
+    above |= {skipped: header} if header else {}
+    return Grid(header or None, above, list(map(_tidied, columns)), lines, delimiter)

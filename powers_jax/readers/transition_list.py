@@ -1,4 +1,4 @@
-"""MDPs from a text file with one row for each transition."""
+"""MDPs from a table with one row for each transition, or for each logged step."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,97 +16,148 @@ from powers_jax.mdp.transitions import (
     mixture_weights,
     tabular_from,
 )
-from powers_jax.readers import columns, ids
-from powers_jax.readers.numbers import decimal_mark, read_numbers
-from powers_jax.readers.reward_tables import paid, rewards_of
+from powers_jax.readers import columns, endings, ids, logs, reward_tables
+from powers_jax.readers.account import listing
+from powers_jax.readers.cells import Column, is_gap
+from powers_jax.readers.numbers import decimal_mark, read_numbers, rounding
+from powers_jax.readers.outcomes import outcomes_of
 from powers_jax.readers.spreadsheet import Sheet
+from powers_jax.readers.tables import Table
 
-_KNOWN = columns.meanings(list(columns.HEADINGS))
 _MOVE = ["state", "action", "successor", "probability"]
+_MEANINGS = [*_MOVE, "reward", "cost", "outcome", "terminal", "stage", "count"]
 _TRUE = {"1", "true", "t", "yes", "y", "wahr", "vrai", "verdadero"}
 _FALSE = {"", "0", "false", "f", "no", "n", "falsch", "faux", "falso"}
-_NOTHING = {"", "-", "na", "n/a", "#n/a", "nan", "none", "null"}
 _MOST_ROUNDING = 0.02
 
 
+def sheets_of(
+    table: Table,
+    given: columns.Columns | None,
+    second: Table | None,
+    own: columns.Columns | None,
+) -> tuple[Sheet, tuple[str, Sheet] | None]:
+    """The columns of a transition list, and the name and columns of any table of its rewards."""
+    pay, rewards = ["reward or cost"] * (second is None), None
+    order = [*_MOVE, *["reward"] * (second is None)]
+    form = columns.Form(_MEANINGS, [*_MOVE, *pay])
+    grid = columns.grid_of(table, list(form.known), given)
+    if second is not None:
+        with located(second.name):
+            given, sheet = reward_tables.shared_out(given, grid, second, own)
+        rewards = second.name, sheet
+    if grid.header is None and {c.lower() for c in grid.cells[-1].distinct} <= {"true", "false"}:
+        order.append("terminal")
+    found = columns.meanings_of(grid, form._replace(assumed={len(order): order}), given, table.name)
+    if "probability" in found:
+        found = [None if meaning == "count" else meaning for meaning in found]
+    else:
+        found = logs.pooled(grid, found, given, table.name)
+        others = (n for n, meaning in enumerate(found) if meaning is None)
+        # A column of fractions that we cannot place is more likely the probability, misspelt.
+        if not any(_has_fractions(grid.cells[place]) for place in others):
+            form = form._replace(required=[*_MOVE[:3], *pay])
+    sheet = columns.sheet_of(grid, form, found, table.name)
+    if rewards and sheet.columns.keys() & {"reward", "cost"}:
+        raise InputError("it has rewards of its own, and the key 'rewards' names a second file")
+    return sheet, rewards
+
+
+def _has_fractions(column: Column) -> bool:
+    values = [ids.value_of(cell, ",") for cell in column.distinct[:1000]]
+    return all(v is not None and 0 <= v <= 1 for v in values) and bool(set(values) - {0, 1})
+
+
 def _flags(sheet: Sheet) -> np.ndarray:
-    cells = sheet.columns.get("terminal", [""] * len(sheet.lines))
-    words = {cell: ids.spelt(cell).lower() for cell in dict.fromkeys(cells)}
-    for cell, word in words.items():
-        if word not in _TRUE and word not in _FALSE:
-            line = sheet.lines[cells.index(cell)]
-            raise InputError(f"row {line}: the terminal flag {word[:40]!r} is not true or false")
-    return np.array([words[cell] in _TRUE for cell in cells])
+    if (column := sheet.columns.get("terminal")) is None:
+        return np.zeros(len(sheet.lines), bool)
+    words = column.changed(lambda cell: ids.spelt(cell).lower())
+    if (row := words.first(lambda word: word not in _TRUE | _FALSE)) is not None:
+        raise InputError(
+            f"row {sheet.lines[row]}: the terminal flag {words[row][:40]!r} is not true or false"
+        )
+    return words.map(_TRUE.__contains__, bool)
 
 
-def _without_blanks(sheet: Sheet) -> Sheet:
-    """A terminal row needs no successor, and one that only says that a state is final no action."""
-    cells, kept = sheet.columns, np.ones(len(sheet.lines), bool)
-    terminal = np.flatnonzero(_flags(sheet))
-    states = set(cells["state"]) if len(terminal) else set()
-    for row in terminal:
-        if cells["successor"][row].lower() in _NOTHING and cells["successor"][row] not in states:
-            cells["successor"][row] = cells["state"][row]
-        pay = cells.get("reward", cells.get("cost", cells["action"]))[row]
-        kept[row] = bool(cells["action"][row] or ids.spelt(pay) not in ("", "0"))
-    return sheet if kept.all() else sheet.only(kept.tolist())
+def _without_blanks(sheet: Sheet, name: str) -> tuple[Sheet, list[str]]:
+    """A row that ends the episode or has no probability needs no successor.
+
+    If it only says that a state is final or an action missing, it is left out. Those states that
+    it flags as terminal are returned too.
+    """
+    cells, terminal = sheet.columns, _flags(sheet)
+    states = set(cells["state"].distinct)
+    nowhere = cells["successor"].map(lambda c: is_gap(c) and c not in states, bool)
+    rows = np.flatnonzero(nowhere | (terminal & cells["action"].map(len, bool).__invert__()))
+
+    def nought(*keys: str) -> np.ndarray:
+        column = next((cells[key] for key in keys if key in cells), cells["action"]).only(rows)
+        return column.map(lambda c: is_gap(c) or ids.value_of(c, ",") == 0, bool)
+
+    void = nought("probability") & ("probability" in cells)
+    acts = cells["action"].only(rows).map(len, bool)
+    unpaid = nought("reward", "cost") if cells.keys() & {"reward", "cost"} else void | ~acts
+    final = terminal[rows] & ~acts & unpaid
+    dropped = final | (unpaid & (void | ~acts) & nowhere[rows])
+    if (looped := rows[nowhere[rows] & (terminal[rows] | void)]).size:
+        successors = cells["successor"].cells.astype(
+            np.result_type(cells["successor"].cells, cells["state"].cells)
+        )
+        successors[looped] = cells["state"].cells[looped]
+        sheet = sheet._replace(columns=cells | {"successor": Column(successors)})
+    if len(blank := rows[dropped & ~final]):
+        notice(
+            f"{name}: {len(blank):,} rows with no successor, such as row {sheet.lines[blank[0]]}, "
+            "were taken for missing actions or final states"
+        )
+    if dropped.any():
+        sheet = sheet.only(~np.isin(np.arange(len(terminal)), rows[dropped]))
+    if not len(sheet.lines):
+        raise InputError("no row has a transition")
+    return sheet, cells["state"].only(rows[final]).distinct
 
 
 def _normalised(
-    listed: Transitions,
-    slack: np.ndarray,
-    lines: np.ndarray,
-    names: Sequence[Sequence[str]],
-    by: str,
+    listed: Transitions, sheet: Sheet, mark: str, names: Sequence[Sequence[str]], by: str
 ) -> Transitions:
     """Each row may be off by half of its last digit, counted as at least the second."""
-    if (negative := listed.probability < 0).any():
-        row = negative.argmax()
+    for row in np.flatnonzero(listed.probability < 0)[:1]:
         raise InputError(
-            f"row {lines[row]}: the probability {listed.probability[row]:g} is negative"
+            f"row {sheet.lines[row]}: the probability {listed.probability[row]:g} is negative"
         )
     totals, index = listed.total(), listed[1:4]
-    present = listed._replace(probability=np.ones(len(lines))).total() > 0
-    # "0.5" beside "0.333" has lost its zeros, so a group's finest row tells its precision.
-    finest = np.full(listed.shape, 0.005)
-    np.minimum.at(finest, index, np.where(slack > 0, slack, 1))
-    allowance = listed._replace(probability=finest[index]).total().clip(ROUNDING, _MOST_ROUNDING)
-    wrong = (present if by == "stage" else present.any(0)) & (abs(totals - 1) > allowance + 1e-9)
+    present = totals > 0
+    wrong = (present if by == "stage" else present.any(0)) & (abs(totals - 1) > ROUNDING + 1e-9)
+    if wrong.any():
+        # "0.5" beside "0.333" has lost its zeros, so a group's finest row tells its precision.
+        off, finest = endings.only(listed, wrong[index]), np.full(listed.shape, 0.005)
+        slack = rounding(sheet.columns["probability"].only(wrong[index]), mark)
+        np.minimum.at(finest, off[1:4], np.where(slack > 0, slack, 1))
+        allowance = off._replace(probability=finest[off[1:4]]).total().clip(0, _MOST_ROUNDING)
+        wrong &= abs(totals - 1) > allowance + 1e-9
     if wrong.any():
         layer, state, action = place = tuple(np.argwhere(wrong)[0])
-        rows = lines[(np.stack(index, 1) == place).all(1)]
+        rows = sheet.lines[(np.stack(index, 1) == place).all(1)]
         outcome = f", {by} {names[0][layer]}" if len(totals) > 1 else ""
         what = f"state {names[1][state]}, action {names[2][action]}{outcome}"
         if not len(rows):
             raise InputError(f"{what} has no rows, though other outcomes have")
         where = ", ".join(f"row {row}" for row in rows[:6]) + ", ..." * (len(rows) > 6)
         raise InputError(f"{where}: the probabilities of {what} sum to {totals[place]:.6g}, not 1")
-    if (worst := abs(totals - 1)[present].max()) > 1e-6:
+    if (worst := abs(totals - 1)[present].max(initial=0)) > 1e-6:
         notice(f"rounded probabilities were renormalised; a sum was off by up to {worst:.2g}")
-    return listed._replace(probability=listed.probability / totals[index])
-
-
-def _check_look_alikes(
-    states: list[str], actions: list[str], with_rows: np.ndarray, name: str
-) -> None:
-    for kind, names in (("state", states), ("action", actions)):
-        pairs = ids.look_alikes(names)
-        for one, other in pairs if kind == "state" else ():
-            if not with_rows[[one, other]].all():
-                raise InputError(
-                    f"the states {names[one]!r} and {names[other]!r} may be one number spelt in "
-                    "two "
-                    "ways, since only one has rows; spell it in one way, or give both rows"
-                )
-        for one, other in pairs[:1]:
-            notice(f"{name}: {names[one]!r} and {names[other]!r} are taken as two {kind}s")
+    return listed._replace(probability=listed.probability / np.where(present, totals, 1)[index])
 
 
 def _layers(
     sheet: Sheet, mark: str, pairs: np.ndarray, probability: np.ndarray, weighted: bool
 ) -> tuple[str, list[str], np.ndarray]:
     """Whether the rows fall into stages or into the base kernels of a mixture, and how."""
-    stages, stage = ids.stages_of(sheet, mark) if "stage" in sheet.columns else ([""], 0 * pairs)
+    stages, stage = (
+        ids.stages_of(sheet, mark)
+        if "stage" in sheet.columns
+        else ([""], np.zeros(len(pairs), np.int32))
+    )
     if "outcome" in sheet.columns:
         # Where each state and action's rows already sum to 1, outcomes only name the branches.
         sums = np.bincount(
@@ -132,93 +183,105 @@ def _horizon(given: int | None, stages: int, name: str) -> int:
     return given or stages
 
 
-def _with_absorbing(
-    moves: Transitions, initial: np.ndarray, names: list[str], by: str, name: str
-) -> Transitions:
-    """A state stays where it is, under action 0, in each layer in which it has no rows."""
-    idle = moves.total().sum(2) == 0
+def _notice_idle(
+    moves: Transitions, idle: np.ndarray, initial: np.ndarray, names: list[str], name: str
+) -> None:
+    """`idle` [1 or H, S] has no rows. A state that is never met while it is so needs no notice."""
     met, here = np.zeros(len(initial), bool), initial > 0
-    for layer, stuck in enumerate(idle if by == "stage" and len(idle) > 1 else ()):
+    for layer, stuck in enumerate(idle if len(idle) > 1 else ()):
         met |= here & stuck
         taken = (moves.layer == layer) & here[moves.state] & (moves.probability > 0)
         here = (here & stuck) | (np.bincount(moves.successor[taken], minlength=len(here)) > 0)
-    if by != "stage" or len(idle) == 1:
-        met = idle[0]
-    if shown := [id for id, stuck in zip(names, met, strict=False) if stuck and id]:
+    if len(idle) == 1:
+        met = idle[0] & (here | (np.bincount(moves.successor, minlength=len(here)) > 0))
+    if shown := [id for id, stuck in zip(names, met, strict=False) if stuck]:
         notice(
-            f"{name}: states with no rows of their own ({ids.listing(shown)}) are absorbing, with "
+            f"{name}: states with no rows of their own ({listing(shown)}) are absorbing, with "
             "reward 0"
         )
-    layers, states = np.nonzero(idle)
-    loops = (layers, states, np.zeros_like(layers), states, np.ones(len(layers)))
-    return Transitions(moves.shape, *map(np.concatenate, zip(moves[1:], loops, strict=True)))
+
+
+def _check_final(final: list[str], states: list[str], moves: Transitions, paid: np.ndarray) -> None:
+    finder = ids.Finder(states if final else [])
+    for id in final:
+        rows = (moves.state == finder.get(id)) & (moves.probability > 0)
+        if paid[:, rows].any() or (moves.successor[rows] != moves.state[rows]).any():
+            raise InputError(
+                f"one row says that the state {id} is terminal, and others go on from it; delete "
+                "the one or the others"
+            )
 
 
 def read_transition_list(
-    text: str,
+    sheet: Sheet,
+    rewards: tuple[str, Sheet] | None,
     name: str,
     *,
     start: ids.Start,
     horizon: int | None = None,
     support: Support | None = None,
     weights: Any = None,
-    meanings: columns.Columns | None = None,
-    rewards: tuple[str, str] | None = None,
+    empty_rows: endings.EmptyRows | None = None,
 ) -> LinearMixtureMDP:
-    """`rewards` is the name and the text of a second file that holds them."""
-    required = _MOVE + ["reward or cost"] * (rewards is None)
-    assumed = {4: _MOVE} if rewards else {5: [*_MOVE, "reward"]}
-    grid = columns.grid_of(text, _KNOWN, meanings)
-    if grid.header is None and {cell.lower() for cell in grid.cells[-1]} <= {"true", "false"}:
-        assumed = {count + 1: [*words, "terminal"] for count, words in assumed.items()}
-    sheet = _without_blanks(columns.sheet_of(grid, _KNOWN, required, meanings, assumed, name))
-    if rewards and sheet.columns.keys() & {"reward", "cost"}:
-        raise InputError("it has rewards of its own, and the key 'rewards' names a second file")
-    mark, terminal = decimal_mark(sheet, "probability", ["reward", "cost"]), _flags(sheet)
-    probability, slack = read_numbers(sheet, "probability", mark)
-    reward = None if rewards else paid(sheet, mark, name)[None]
+    """From what `sheets_of` gives. The sheet is emptied on the way, since it may be large."""
+    cells, (sheet, final) = sheet.columns, _without_blanks(sheet, name)
+    mark, terminal = decimal_mark(sheet, "probability", ["reward", "cost", "count"]), _flags(sheet)
+    logged = "probability" not in sheet.columns
+    probability = np.ones(len(terminal)) if logged else read_numbers(sheet, "probability", mark)
     states, (state, successor) = ids.numbered(sheet, mark, "state", "successor")
     actions, (action,) = ids.numbered(sheet, mark, "action")
-    _check_look_alikes(states, actions, np.bincount(state, minlength=len(states)) > 0, name)
+    ids.check_look_alikes(states, "state", np.bincount(state, minlength=len(states)) > 0)
+    ids.check_look_alikes(actions, "action")
     by, layers, layer = _layers(
-        sheet, mark, state * len(actions) + action, probability, weights is not None
+        sheet, mark, state * np.int64(len(actions)) + action, probability, weights is not None
     )
-    initial, end = ids.start_of(start, states), ["(end)"] * bool(terminal.any())
-
-    shape = (len(layers), len(states) + len(end), len(actions))
+    shape, initial = (len(layers), len(states), len(actions)), ids.start_of(start, states)
     moves = Transitions(shape, layer, state, action, successor, probability)
-    moves = _normalised(moves, slack, np.array(sheet.lines), (layers, states, actions), by)
+    if logged:
+        moves = logs.frequencies(sheet, mark, moves, name)
+    moves = _normalised(moves, sheet, mark, (layers, states, actions), by)
     stages = layers if by == "stage" and len(layers) > 1 else None
-    if reward is None:
-        assert rewards is not None
+    if rewards is None:
+        reward = reward_tables.paid(sheet, mark, name)[None]
+    else:
         with located(rewards[0]):
-            reward = rewards_of(rewards[1], rewards[0], moves, states, actions, stages)
+            reward = reward_tables.rewards_of(*rewards, moves, states, actions, stages)
+    del probability, sheet
+    cells.clear()
+    _check_final(final, states, moves, reward)
+    moves, exits = endings.with_empty_rows(moves, reward[0], empty_rows, (states, actions))
+
+    end = ["(end)"] * bool((terminal := terminal | exits).any())
+    shape, initial = (shape[0], shape[1] + len(end), shape[2]), np.pad(initial, (0, len(end)))
+    moves = moves._replace(shape=shape, successor=np.where(terminal, len(states), successor))
     horizon = _horizon(horizon, max(len(stages or [0]), len(reward)), name)
     limits.check_array("the reward table", horizon, *shape[1:])
     tables = np.stack([moves.total(one) for one in reward[:horizon]])  # [H or 1, layers, S, A]
-    moves = moves._replace(successor=np.where(terminal, len(states), successor))
-    initial = np.pad(initial, (0, len(end)))
-    # A state that only terminal rows lead to is never entered, and needs no notice.
-    entered = set(moves.successor.tolist()) | set(np.flatnonzero(initial).tolist())
-    named = [id if place in entered else "" for place, id in enumerate(states)]
-    whole, ended = _with_absorbing(moves, initial, named, by, name), moves.total().sum((0, 2)) == 0
+    offered: Any = moves.total() > 0
+    shares = None
+    _notice_idle(moves, ~offered[: len(stages or [0])].any(2), initial, states, name)
+    moves = endings.with_steps(moves, idle := endings.first_actions(offered))
+    mask, reward = offered | idle, reward[:horizon]
 
     if by == "outcome" and len(layers) > 1:
         if support is not None:
             raise InputError("support does not apply to a mixture, whose base kernels are known")
         shares = mixture_weights(weights, horizon, len(layers))
         table = np.einsum("hl,hlsa->hsa", shares, np.broadcast_to(tables, (horizon, *shape)))
-        mdp = mixture_from(whole, shares, table, initial, mask=whole.total()[0] > 0, name=name)
+        mdp = mixture_from(moves, shares, table, initial, mask=mask[0], name=name)
     else:
         if weights is not None:
             mixture_weights(weights, horizon, 1)
-        played = whole.layer < horizon
-        whole = Transitions((min(horizon, shape[0]), *shape[1:]), *(x[played] for x in whole[1:]))
+        if horizon < shape[0]:
+            played = moves.layer < horizon
+            reward = reward[:, played[: reward.shape[1]]]
+            moves = endings.only(moves, played)._replace(shape=(horizon, *shape[1:]))
         table = np.broadcast_to(
             tables[0, :horizon] if stages else tables[:, 0], (horizon, *shape[1:])
         )
-        options: dict[str, Any] = {"mask": whole.total() > 0, "support": support or "known"}
-        mdp = tabular_from(whole, table, initial, horizon, name=name, **options)
+        options: dict[str, Any] = {"mask": mask[:horizon], "support": support or "known"}
+        mdp = tabular_from(moves, table, initial, horizon, name=name, **options)
     mdp.state_names, mdp.action_names = (*states, *end), tuple(actions)
-    mdp.ended = ended if ended.any() else None
+    mdp.ended = ended if (ended := ~offered.any((0, 2))).any() else None
+    mdp.outcomes = outcomes_of(moves, reward, shares)
     return mdp

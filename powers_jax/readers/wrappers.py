@@ -1,7 +1,7 @@
 """Gymnasium's wrappers: each is applied to the table, shown to change nothing, or refused."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from powers_jax.errors import InputError, notice
@@ -11,17 +11,18 @@ _HARMLESS |= {"RecordVideo", "RenderCollection", "HumanRendering"}
 _APPLIED = {"TransformReward", "ClipReward"}
 
 
-def _wrappers(environment: Any) -> Iterator[Any]:
-    """From the innermost out."""
-    if environment is not getattr(environment, "unwrapped", environment):
-        yield from _wrappers(environment.env)
-        yield environment
+def layers_of(environment: Any) -> list[Any]:
+    """The environment, and then its wrappers from the innermost out."""
+    bare = environment is getattr(environment, "unwrapped", environment)
+    return [environment] if bare else [*layers_of(environment.env), environment]
 
 
-def _origin(wrapper: Any, method: str) -> str:
-    """The name of Gymnasium's class whose `method` the wrapper runs, or "" for a user's own."""
-    owner = next((cls for cls in type(wrapper).__mro__ if method in vars(cls)), object)
-    return owner.__name__ if owner.__module__.startswith(("gymnasium.", "gym.")) else ""
+def origin(layer: Any, method: str) -> str:
+    """The name of Gymnasium's class whose `method` is run, or "" for a user's own."""
+    function = getattr(layer, method, None)
+    shipped = str(getattr(function, "__module__", "")).startswith(("gymnasium.", "gym."))
+    bound = shipped and getattr(function, "__self__", None) is layer
+    return function.__qualname__.split(".")[0] if function and bound else ""
 
 
 def _sees_the_environment(function: Any) -> bool:
@@ -32,26 +33,25 @@ def _sees_the_environment(function: Any) -> bool:
     return any(hasattr(value, "unwrapped") for value in seen)
 
 
-def reward_changes(environment: Any, horizon: int, name: str) -> Callable[[float], float]:
+def notice_limit(name: str, horizon: int, limit: int) -> None:
+    notice(f"{name}: horizon = {horizon} goes beyond the environment's time limit of {limit} steps")
+
+
+def reward_changes(wrappers: Sequence[Any], horizon: int, name: str) -> Callable[[float], float]:
     """What the wrappers make of a reward."""
     applied = []
-    for wrapper in _wrappers(environment):
+    for wrapper in wrappers:
         limit = (
             getattr(wrapper, "_max_episode_steps", None)
-            if _origin(wrapper, "step") == "TimeLimit"
+            if origin(wrapper, "step") == "TimeLimit"
             else None
         )
         if limit is not None and horizon > limit:
-            notice(
-                f"{name}: horizon = {horizon} goes beyond the environment's time limit of {limit} "
-                "steps"
-            )
-        resets = _origin(wrapper, "reset") in (*_HARMLESS, "Wrapper")
-        if resets and _origin(wrapper, "step") in (*_HARMLESS, "Wrapper"):
+            notice_limit(name, horizon, limit)
+        resets = origin(wrapper, "reset") in (*_HARMLESS, "Wrapper")
+        if resets and origin(wrapper, "step") in (*_HARMLESS, "Wrapper"):
             continue
-        plain = (
-            _origin(wrapper, "step") == "RewardWrapper" and _origin(wrapper, "reward") in _APPLIED
-        )
+        plain = origin(wrapper, "step") == "RewardWrapper" and origin(wrapper, "reward") in _APPLIED
         if not (resets and plain) or _sees_the_environment(wrapper.func):
             raise InputError(
                 f"{name}: the wrapper {type(wrapper).__name__} may change rewards, actions or "

@@ -1,0 +1,151 @@
+"""Which row of a series names its columns, and which action each heading stands for."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from powers_jax.errors import InputError, notice
+from powers_jax.readers import columns, ids
+from powers_jax.readers.account import line, listing, plain
+from powers_jax.readers.cells import Column, is_gap
+from powers_jax.readers.spreadsheet import Grid, is_number
+from powers_jax.readers.times import CALENDAR, holds_dates
+
+WHEN = {*CALENDAR, *columns.HEADINGS["episode"].split(), *columns.HEADINGS["stage"].split()}
+
+
+def _is_words(row: list[str]) -> bool:
+    return not any(map(is_number, row)) and not holds_dates(Column.of(row[:1]))
+
+
+def _is_header(grid: Grid, actions: Sequence[str], name: str) -> bool:
+    """Whether a first row of numbers names the columns. Where that is unclear, it is refused."""
+    first, rest = grid.row(0), grid.only(slice(1, 1000))
+    if len(first) > 1 and _is_words(first[:1]):
+        # Its corner is a heading or is blank, where the rows below have dates or numbers.
+        corner, spare = plain(first[0]), len(first) > len(actions)
+        labelled = not _is_words([rest.cells[0][-1]])
+        if corner in (*WHEN, "index", "unnamed0") or (labelled and (spare or not first[0])):
+            return True
+    if len(first) < 2 or len(set(first)) < len(first) or not all(map(is_number, first)):
+        return False
+    finder, below = ids.Finder(actions), {cell for column in rest.cells for cell in column.distinct}
+    stands_out, spelt = not set(first) <= below, sorted(first) == sorted(actions)
+    if spelt and stands_out:
+        notice(f"{name}: its first row was taken for the actions' ids")
+        return True
+    doubtful = spelt or first == [str(number) for number in range(len(first))]
+    doubtful |= stands_out and all(finder.get(cell) is not None for cell in first)
+    if all(map(str.isdecimal, first)):  # Such as product codes or years, above other numbers.
+        whole = np.all([column.holds(b"-0123456789") for column in rest.cells], 0)
+        largest = max(abs(float(ids.value_of(cell, ",") or 0)) for cell in below)
+        doubtful |= not whole.any() or min(map(int, first)) > 10 * largest > 0
+    if doubtful:
+        raise InputError(
+            f"row {grid.lines[0]} ({listing(first)}) could be a header or an episode; say "
+            "header = true or header = false"
+        )
+    return False
+
+
+def _split(
+    grid: Grid, actions: Sequence[str], header: bool | None, name: str
+) -> tuple[dict[int, list[str]], Grid]:
+    """The rows above the episodes, by line, and the episodes."""
+    heads, width = dict(grid.above), len(grid.cells)
+    if not grid.delimiter:  # A data frame knows its headings.
+        return heads, grid
+    for number, row in reversed(grid.above.items()):  # A first episode may have gaps.
+        if _is_words(row) or len(row) > width or (_is_words(row[:1]) and not is_gap(row[0])):
+            break
+        cells = zip(heads.pop(number) + [""] * (width - len(row)), grid.cells, strict=True)
+        grid = grid._replace(
+            cells=[Column.of([cell, *column]) for cell, column in cells],
+            lines=np.append(number, grid.lines),
+        )
+    while len(grid.lines) > 1:
+        # Numbers may name the columns as long as no row above tells them apart.
+        named = any(len(row) == width == len({"", *row[1:]}) for row in heads.values())
+        if not _is_words(row := grid.row(0)) and (
+            named or not (_is_header(grid, actions, name) if header is None else header)
+        ):
+            break
+        heads[int(grid.lines[0])], grid = row, grid.only(slice(1, None))
+    return heads, grid
+
+
+def _named_in(heading: str, actions: Sequence[str]) -> int | None:
+    """The action whose id is a word of the heading, as in "price_tea", "Tea (EUR)" or "arm2"."""
+
+    def words(text: str) -> str:
+        return " ".join(["", *re.findall(r"\d+(?:\.\d+)?|[^\W\d_]+", text.casefold()), ""])
+
+    text = words(heading)
+    found = sorted((len(id), n) for n, id in enumerate(map(words, actions)) if id in text != " ")
+    return found[-1][1] if len(found) == 1 or (found and found[-1][0] > found[-2][0]) else None
+
+
+def with_header(grid: Grid, actions: Sequence[str], header: bool | None, name: str) -> Grid:
+    """The episodes, under the level of the header that names the actions."""
+    (heads, grid), finder = _split(grid, actions, header, name), ids.Finder(actions)
+    width = len(grid.cells)
+    spare = max(width - len(actions), 0)
+
+    def named(row: list[str]) -> int:
+        return len(set(map(finder.get, row)) - {None})
+
+    def is_level(row: list[str]) -> bool:
+        return len(row) == width and not all(map(is_gap, row[spare > 0 :])) and any(row[spare:])
+
+    levels = {number: row for number, row in heads.items() if is_level(row)}
+    best = max(
+        reversed(levels), key=lambda n: (named(levels[n]), len(set(levels[n][1:]))), default=None
+    )
+    chosen = [] if best is None else list(heads.pop(best))
+    if len(levels) > 1 and spare and plain(chosen[0]) not in WHEN and not named(chosen[:1]):
+        chosen[0] = ""  # Here the corner names the level, not the column.
+    for number, row in heads.items():
+        below, shown = best is not None and number > best, f"row {number} ({listing(row)})"
+        if number in levels:
+            if below and grid.delimiter and (not spare or chosen[0]):
+                raise InputError(
+                    f"row {number}: {listing(row)} are no rewards; delete the row if it gives units"
+                )
+        elif named(row) > max(named(chosen), 1) or (below and not _is_words(["", *row[1:]])):
+            raise InputError(f"{shown} does not have a cell for each of the {width} columns")
+        elif below:  # pandas gives the names of the index a row of their own.
+            for place, cell in enumerate(row[:spare]):
+                chosen[place] = cell if plain(cell) in WHEN else chosen[place]
+    columns.account_for_rows(heads, name)
+    return grid._replace(header=chosen or None)
+
+
+def actions_of(headings: list[str], actions: Sequence[str], name: str) -> list[int]:
+    """Each heading's action: by its id, by an id within it, or else by its place."""
+    finder, in_order = ids.Finder(actions), list(range(len(actions)))
+    exact = [finder.get(heading) for heading in headings]
+    if sorted(place for place in exact if place is not None) == in_order:
+        if extra := [h for h, place in zip(headings, exact, strict=True) if place is None]:
+            skip = line("columns", dict.fromkeys(extra, "ignore"))
+            raise InputError(f"the column {extra[0]!r} is no action; {skip} skips it")
+        return [place or 0 for place in exact]
+    within = [_named_in(heading, actions) for heading in headings]
+    found = [place for place in within if place is not None]
+    # Numbered headings may count from 1 where the actions count from 0.
+    numbered = all(map(str.isdecimal, actions)) and found == sorted(set(found))
+    agree = numbered or all(place in (None, n) for n, place in enumerate(within))
+    complete = len(headings) == len(actions) and sorted(found) == in_order
+    if len(headings) != len(actions) or not (complete or (agree and set(exact) == {None})):
+        raise InputError(
+            f"its columns ({listing([heading or 'no heading' for heading in headings])}) are not "
+            f"the MDP's actions ({listing(actions)}); `columns` can list, for every column of the "
+            'file, its action, "episode" or "ignore"'
+        )
+    places = found if complete else in_order
+    pairs = [
+        f"{h} as {actions[a]}" if h else actions[a] for h, a in zip(headings, places, strict=True)
+    ]
+    how = "by the ids in their headings" if complete else "in order"
+    notice(f"{name}: its columns were taken {how} for the actions: {listing(pairs)}")
+    return places
