@@ -252,6 +252,7 @@ def tune(experiment: str, out: Path, **options: Any) -> None:
 def check(experiment: str, as_json: bool, no_trial: bool) -> None:
     """Validate an experiment, size it, and estimate its time. Nothing is written."""
     from powers_jax.readers.account import listing
+    from powers_jax.readers.previews import preview_text
 
     found = pj.check(pj.load_experiment(experiment), trial=not no_trial)
     if as_json:
@@ -264,6 +265,8 @@ def check(experiment: str, as_json: bool, no_trial: bool) -> None:
         for kind in ("state", "action"):
             if names := mdp[f"{kind}_names"]:
                 click.echo(f"  {kind}s, in order: {listing(names, 24)}")
+    for series in found["series"][:_MOST_ROWS]:
+        click.echo(preview_text(series))
     click.echo(
         "settings: {settings:,}; runs: {runs:,}; steps: {steps:.3g}; compilations: {compilations}\n"
         "about {memory} of memory on {platform}, and {disk} on disk".format(

@@ -83,3 +83,15 @@ def test_a_series_in_an_experiment_pays_nothing_after_the_end(tmp_path):
     results = pj.run(pj.load_experiment(file), progress=False)
     np.testing.assert_allclose(results.final(), 0.15, atol=1e-5)
     assert results.final("return").min() >= -0.9 - 1e-5
+
+
+def test_check_shows_the_first_rows_under_their_actions(tmp_path, shop, powers):
+    (tmp_path / "prices.csv").write_text("day,sell,buy\n2,0,0.4\n1,0.3,0.1\n3,0.1,0.2\n4,1,1\n")
+    (file := tmp_path / "e.toml").write_text(
+        """episodes = 3
+        mdp = { kind = "file", path = "shop.csv", horizon = 2, start = "open" }
+        rewards = { kind = "file", path = "prices.csv", header = true }
+        learners = [{ kind = "random" }]"""
+    )
+    shown = "of 4 rows\n  row  buy  sell\n    0  0.1   0.3\n    1  0.4     0\n    2  0.2   0.1\n"
+    assert shown in powers("check", file, "--no-trial").stdout

@@ -1,7 +1,7 @@
 """Where a model stops: rows with no probability, states with no action, and terminal steps."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 

@@ -24,7 +24,7 @@ _LONG = columns.Form(
 _INDEX = ("", "index", "unnamed0")
 
 
-def _names(mdp: MDP, axis: int) -> list[str]:
+def names_of(mdp: MDP, axis: int) -> list[str]:
     named = getattr(mdp, ("state_names", "action_names")[axis], None)
     return list(named or map(str, range(mdp.reward_table.shape[1 + axis])))
 
@@ -34,7 +34,7 @@ def _roles(grid: Grid, words: list[str], said: list[bool], mdp: MDP) -> list[str
 
     A column's cells tell what it is. A short heading alone never does, since it may be a ticker.
     """
-    actions, states = _names(mdp, 1), ids.Finder(getattr(mdp, "state_names", None) or [])
+    actions, states = names_of(mdp, 1), ids.Finder(getattr(mdp, "state_names", None) or [])
     finder, roles, doubtful = ids.Finder(actions), [], {}
     for place, (heading, column) in enumerate(zip(words, grid.cells, strict=True)):
         word, cells = plain(heading), column.only(slice(1000))
@@ -108,7 +108,7 @@ class RewardSeries:
                 raise InputError(
                     f"{mdp.name} has a reward function, whose parameters must be an .npy file"
                 )
-            return self._long(mdp) if self._is_long(_names(mdp, 1)) else self._wide(mdp)
+            return self._long(mdp) if self._is_long(names_of(mdp, 1)) else self._wide(mdp)
 
     def _is_long(self, actions: list[str]) -> bool:
         """Headings such as A and C may be tickers, so the cells must bear a long table out."""
@@ -168,10 +168,10 @@ class RewardSeries:
             shape[1] = mdp.horizon
         if "state" in sheet.columns:
             state, shape[2] = (
-                ids.Finder(_names(mdp, 0)).column(sheet, "state", "state"),
+                ids.Finder(names_of(mdp, 0)).column(sheet, "state", "state"),
                 len(mdp.initial),
             )
-        action = ids.Finder(_names(mdp, 1)).column(sheet, "action", "action")
+        action = ids.Finder(names_of(mdp, 1)).column(sheet, "action", "action")
         limits.check_array("the reward sequence", *shape)
         codes = np.ravel_multi_index((episode, stage, state, action), shape)
         check_distinct(sheet, codes, "episode, state and action")
@@ -191,7 +191,7 @@ class RewardSeries:
         return np.nan_to_num(tables)
 
     def _wide(self, mdp: MDP) -> np.ndarray:
-        actions, name = _names(mdp, 1), self._name
+        actions, name = names_of(mdp, 1), self._name
         # Numbers in a header look like data, so only ids that are words help to find it.
         grid = columns.grid_of(self._table, [*actions, *(w for w in WHEN if w[2:])], self._given)
         grid = with_header(grid, actions, self._header, name)

@@ -9,6 +9,7 @@ import numpy as np
 from powers_jax.batching.hardware import Hardware, local_hardware
 from powers_jax.batching.runner import Batch, numbers_of
 from powers_jax.experiments.experiment import Experiment, Sweep, sweep_of
+from powers_jax.readers.previews import preview
 from powers_jax.store.chunks import Store
 from powers_jax.sweeps import dividing
 from powers_jax.sweeps.planning import Plan, groups_of
@@ -53,6 +54,7 @@ def check(experiment: Experiment, *, trial: bool = False) -> dict[str, Any]:
     """Validate an experiment and size it for this machine.
 
     `optimal_value` and `uniform_value` are those of the first MDP; `mdps` has them for each.
+    `series` has the first rows of each reward sequence, with its actions.
 
     Args:
         experiment: What to check.
@@ -82,6 +84,11 @@ def check(experiment: Experiment, *, trial: bool = False) -> dict[str, Any]:
         }
         for mdp in dict.fromkeys(problem.example for problem in problems)
     ]
+    previews = (
+        preview(getattr(problem.adversary, "tables", None), problem.example)
+        for problem in dict.fromkeys(problems)
+    )
+    series = list({str(one): one for one in previews if one}.values())
     batches = dividing.batches_at_once(cohorts, hardware) * max(one.bytes for one in cohorts)
     number = np.dtype(sweep.options.precision).itemsize
     recorded = sum(
@@ -99,4 +106,5 @@ def check(experiment: Experiment, *, trial: bool = False) -> dict[str, Any]:
         "platform": hardware.platform,
         **({"seconds": _seconds(cohorts, sweep, hardware)} if trial else {}),
         "mdps": mdps,
+        "series": series,
     }
