@@ -30,7 +30,17 @@ _RESUME = "Finished runs are kept, and the same command resumes."
 _MOST_ROWS = 30
 _UNITS = ((86400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
 _METHODS = ("grid", "halving", "refine")
-_STUDIES = ("paper", "variance", "field", "scaling", "theory", "auto", "robustness", "recommended")
+_STUDIES = (
+    "paper",
+    "variance",
+    "field",
+    "scaling",
+    "theory",
+    "auto",
+    "robustness",
+    "recommended",
+    "search",
+)
 
 
 @contextlib.contextmanager

@@ -46,8 +46,8 @@ class Table(NamedTuple):
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for row in self.rows for column in row))
 
-    def without(self, column: str) -> "Table":
-        rows = [{key: cell for key, cell in row.items() if key != column} for row in self.rows]
+    def without(self, *columns: str) -> "Table":
+        rows = [{key: cell for key, cell in row.items() if key not in columns} for row in self.rows]
         return self._replace(rows=rows)
 
     def _cells(self, on_a_page: bool = True) -> Cells:

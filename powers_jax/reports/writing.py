@@ -184,8 +184,8 @@ def _add_rankings(page: Page, view: View, folder: Path, maths: bool) -> None:
         "are widened so that all hold together at 95%." + slope * (metric in REGRETS),
     )
     compared = rankings.comparison(view)
-    # A paper gives its verdicts in its own words.
-    compared.save(folder, "comparison", compared.without("verdict").latex(maths))
+    # For a column of a paper, which gives its verdicts in its own words.
+    compared.save(folder, "comparison", compared.without("verdict", "hyperparameters").latex(maths))
     _add_table(page, compared, "comparison")
 
 

@@ -1,5 +1,6 @@
 """What the studies share."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,6 +30,7 @@ class Findings(NamedTuple):
     figure: Figure
     tables: dict[str, Table]
     remarks: Sequence[str] = ()
+    over: str = "seeds"  # what its intervals are taken over
 
     def publish(self, folder: Path, name: str) -> str:
         """Write the figure and the tables, and return what to print."""
@@ -37,7 +39,7 @@ class Findings(NamedTuple):
             table.save(folder, title)
         closing = [
             *self.remarks,
-            f"Intervals are 95% over seeds. The figure is {folder / name}.png",
+            f"Intervals are 95% over {self.over}. The figure is {folder / name}.png",
         ]
         return "\n\n".join([*(table.text() for table in self.tables.values()), "\n".join(closing)])
 
@@ -50,11 +52,17 @@ def tuned(name: str, out: Path, resources: Resources) -> View:
     return View(tune(preset(name), out, **resources))
 
 
-def tuned_again(name: str, out: Path, resources: Resources) -> View:
-    """By a second search, which shares neither its draws nor its tuning seeds with the first."""
+def searched(
+    name: str, out: Path, resources: Resources, number: int, draws: int | None = None
+) -> View:
+    """As `tuned`. Searches of different numbers share neither draws nor tuning seeds."""
     path = PRESETS / f"{name}.toml"
-    text = path.read_text("utf-8").replace("\nsamples =", "\nsample_seed = 1\nsamples =")
-    return View(tune(experiment_in(text, path, {}), out, search_seed=1, **resources))
+    text = re.sub(
+        r"(?m)^samples = (\d+)",
+        lambda found: f"samples = {draws or found[1]}\nsample_seed = {number}",
+        path.read_text("utf-8"),
+    )
+    return View(tune(experiment_in(text, path, {}), out, search_seed=number, **resources))
 
 
 def finished(experiment: Experiment, out: Path, resources: Resources) -> View:
