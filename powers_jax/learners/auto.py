@@ -11,6 +11,7 @@ from powers_jax.arguments import NonNegative, Positive
 from powers_jax.components import compiled
 from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner, own_policy, played_policy
+from powers_jax.learners.tracking import Mix, Outlook, Rivals, TrackingState
 from powers_jax.mdp.features import MixtureFeatures, TabularFeatures
 from powers_jax.mdp.task import Episode, Task
 from powers_jax.parts.counts import largest_ahead
@@ -55,7 +56,7 @@ class Auto(Learner):
 
     It keeps a posterior over valid kernels, and plans afresh in each episode on the summed rewards,
     softly and a little optimistically. It uses neither K nor B. The arguments other than
-    `share_stages` are there to switch ingredients off.
+    `share_stages` and `tracking` are there to switch ingredients off.
 
     Args:
         share_stages: Whether the stages have one kernel; "auto" learns that from the data.
@@ -65,6 +66,7 @@ class Auto(Learner):
         prior_weight: For tabular features, the Dirichlet prior's weight; by default it is fitted.
         implicit_exploration: Under bandit feedback, γ in the estimate of the rewards; by default
             1/(4H√(Ak)) in episode k.
+        tracking: Follow rewards and kernels that change, for a low dynamic regret.
 
     Example:
         >>> policy = pj.train(pj.river_swim(), pj.Auto(), episodes=200)
@@ -77,6 +79,7 @@ class Auto(Learner):
     foresight: NonNegative = 2.0
     prior_weight: Positive | None = None
     implicit_exploration: Positive | None = None
+    tracking: bool = False
 
     def survey(self, task: Task) -> parts.Gaussian | None:
         if isinstance(task.features, TabularFeatures):
@@ -85,11 +88,13 @@ class Auto(Learner):
             raise InputError(f"{self.kind} needs mixture or tabular features, not factored ones")
         return parts.valid_kernels(task.features)
 
-    def init(self, task: Task) -> AutoState:
+    def init(self, task: Task) -> AutoState | TrackingState:
+        if self.tracking and getattr(task.features, "vast", False):
+            raise InputError("tracking keeps tables over next states, and these are too large")
         prior = self.survey(task) if task.survey is None else task.survey
         sharing = (False, True) if self.share_stages == "auto" else (bool(self.share_stages),)
         posteriors = tuple(
-            parts.CountPosterior.start(task, shared, may_tally(self, task))
+            parts.CountPosterior.start(task, shared, may_tally(self, task) and not self.tracking)
             if prior is None
             else parts.MixturePosterior.start(task, prior, shared)
             for shared in sharing
@@ -99,19 +104,40 @@ class Auto(Learner):
             bandit = parts.SeenLosses.zeros(task), jnp.zeros(task.shape[1], jnp.int32)
         sums = parts.Sum.zeros(task.shape), parts.Sum.zeros()
         logits = parts.masked(task.features.mask, jnp.log(parts.uniform_policy(task).table), 0)
-        return AutoState(
+        state = AutoState(
             jnp.int32(0), posteriors, *sums, jnp.zeros(()), logits, sums[0].total, bandit
         )
+        if self.tracking:
+            return TrackingState(state, Rivals.start(posteriors), Mix.start(task))
+        return state
 
-    def policy(self, task: Task, state: AutoState) -> Policy:
-        return parts.proportional_to(task, jnp.exp(state.logits))
+    def policy(self, task: Task, state: Any) -> Policy:
+        weights = state.mix.table if self.tracking else jnp.exp(state.logits)
+        return parts.proportional_to(task, weights)
 
     @growing
     @compiled
-    def update(self, task: Task, state: AutoState, episode: Episode) -> tuple[AutoState, Any]:
-        mask, policy = task.features.mask, own_policy(self, task, state)
+    def update(self, task: Task, state: Any, episode: Episode) -> tuple[Any, None]:
         behaviour = played_policy(self, task, state, episode)
-        state = state._replace(posteriors=tuple(p.observe(task, episode) for p in state.posteriors))
+        if not self.tracking:
+            policy = own_policy(self, task, state)
+            seen = state._replace(
+                posteriors=tuple(p.observe(task, episode) for p in state.posteriors)
+            )
+            return self._replanned(task, seen, episode, policy, behaviour)[0], None
+
+        steady, count = state.steady, (state.episodes + 1).astype(float)
+        posteriors, rivals = state.rivals.contest(task, episode, steady.posteriors, count)
+        seen, policy = steady._replace(posteriors=posteriors), _policy_of(task, steady)
+        steady, outlook = self._replanned(task, seen, episode, policy, behaviour)
+        mix = state.mix.after(task, episode, outlook, _policy_of(task, steady), count)
+        return TrackingState(steady, rivals, mix), None
+
+    def _replanned(
+        self, task: Task, state: AutoState, episode: Episode, policy: Array, behaviour: Array
+    ) -> tuple[AutoState, Outlook]:
+        """The posteriors have seen the episode. `policy` was planned, and `behaviour` played."""
+        mask = task.features.mask
         kernel, spread = self._model(task, state)
         rewards, bandit = self._rewards(task, state, kernel, behaviour, episode)
 
@@ -129,13 +155,14 @@ class Auto(Learner):
         posterior = state.posteriors[0]
         deviations = self.optimism * _DEVIATIONS[type(posterior)] * jnp.sqrt(jnp.log(count + 2))
 
-        def backup(stage: Array, ahead: Array) -> Array:
+        def hope(stage: Array, ahead: Array) -> Array:
             ahead -= ahead.max()  # A shift changes no policy, and keeps float32's digits.
             bonus = deviations * posterior.deviation(task, kernel, spread, stage, ahead)
-            hope = jnp.minimum(
-                kernel.expect(stage, ahead) + bonus, largest_ahead(task, stage, ahead)
-            )
-            return parts.at_stage(expected, stage) + hope
+            most = largest_ahead(task, stage, ahead)
+            return jnp.minimum(kernel.expect(stage, ahead) + bonus, most)
+
+        def backup(stage: Array, ahead: Array) -> Array:
+            return parts.at_stage(expected, stage) + hope(stage, ahead)
 
         values = parts.backward(rewards, backup, parts.soft(mask, temperature))
         logits = _log_policy(task, (values.q - values.q.max(-1, keepdims=True)) / temperature)
@@ -149,7 +176,7 @@ class Auto(Learner):
             recent,
             bandit,
         )
-        return AutoState(*after), None
+        return AutoState(*after), Outlook(kernel, hope, rewards)
 
     def _model(self, task: Task, state: AutoState) -> tuple[Any, Array]:
         """That of the posterior with the more evidence."""
@@ -170,6 +197,10 @@ class Auto(Learner):
         chance = parts.occupancy(kernel, initial, policy)
         guess, correction = parts.centred_rewards(task, episode, seen, chance, gamma)
         return guess + correction, (seen.add(task, episode), starts)
+
+
+def _policy_of(task: Task, state: AutoState) -> Array:
+    return parts.proportional_to(task, jnp.exp(state.logits)).table
 
 
 def _coldest(task: Task, rewards: Array) -> Array:
