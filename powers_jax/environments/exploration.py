@@ -15,8 +15,9 @@ from powers_jax.mdp.transitions import Support, Transitions, tabular_from
 def _by_stage(successors: np.ndarray, chances: np.ndarray) -> Transitions:
     """From tables [H, S, A, n]."""
     successors, chances = np.broadcast_arrays(successors, chances)
-    places = np.indices(successors.shape).reshape(4, -1)[:3]
-    return Transitions(successors.shape[:3], *places, successors.ravel(), chances.ravel())
+    stage, state, action, _ = np.indices(successors.shape).reshape(4, -1)
+    entries = stage, state, action, successors.ravel(), chances.ravel()
+    return Transitions(successors.shape[:3], *entries)
 
 
 @family

@@ -11,7 +11,7 @@ import numpy as np
 from powers_jax.errors import InputError
 from powers_jax.mdp.distributions import ROUNDING
 from powers_jax.mdp.kernel import Kernel, plan_on_host
-from powers_jax.mdp.task import Feedback, Task
+from powers_jax.mdp.task import FeedbackKind, Task
 
 
 class MDP(abc.ABC):
@@ -41,7 +41,7 @@ class MDP(abc.ABC):
     reward_table: np.ndarray  # [H, S, A]
 
     @abc.abstractmethod
-    def task(self, episodes: int, feedback: Feedback = "full") -> Task:
+    def task(self, episodes: int, feedback: FeedbackKind = "full") -> Task:
         """What a learner is told about this MDP, for use step by step."""
 
     @functools.cached_property

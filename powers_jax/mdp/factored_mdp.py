@@ -20,7 +20,7 @@ from powers_jax.mdp.factored import (
 )
 from powers_jax.mdp.kernel import FactoredKernel
 from powers_jax.mdp.spaces import Box, simpson_grids
-from powers_jax.mdp.task import Feedback, Task, make_task
+from powers_jax.mdp.task import FeedbackKind, Task, make_task
 from powers_jax.precision import on_host
 
 _GRID_TOLERANCE = 1e-2
@@ -158,7 +158,7 @@ class FactoredMDP(base.MDP):
             least = np.minimum(least, np.moveaxis(mu @ (self.theta * row).T, -1, 0))
         return least
 
-    def task(self, episodes: int, feedback: Feedback = "full") -> Task:
+    def task(self, episodes: int, feedback: FeedbackKind = "full") -> Task:
         return make_task(
             self.features,
             horizon=self.horizon,

@@ -13,7 +13,7 @@ from powers_jax.mdp.distributions import ROUNDING, check_rows, start_distributio
 from powers_jax.mdp.features import FeatureMap, MixtureFeatures, TabularFeatures, mixture_features
 from powers_jax.mdp.kernel import FiniteKernel
 from powers_jax.mdp.support import expand
-from powers_jax.mdp.task import Feedback, Task, make_task
+from powers_jax.mdp.task import FeedbackKind, Task, make_task
 
 
 class LinearMixtureMDP(base.MDP):
@@ -97,7 +97,7 @@ class LinearMixtureMDP(base.MDP):
         dense = expand(successors, probabilities[:, :, :, None], states)[:, :, :, 0]
         return np.broadcast_to(dense, (self.horizon, states, actions, states))
 
-    def task(self, episodes: int, feedback: Feedback = "full") -> Task:
+    def task(self, episodes: int, feedback: FeedbackKind = "full") -> Task:
         return make_task(
             self.features,
             horizon=self.horizon,

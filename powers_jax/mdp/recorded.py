@@ -77,7 +77,7 @@ def _actions_at_rest(
     if not isinstance(features, FactoredRows):
         here = (np.arange(features.shape[0]) == last).astype(float)
         for action in np.unique(actions):
-            stays = features.integrate_at(0, to_device(here), np.int32(last), action)
+            stays = features.integrate_at(0, *to_device((here, np.int32(last), action)))
             if not np.any(stays):
                 raise InputError(
                     f"the episode ended early in state {last}, but the features do not let "

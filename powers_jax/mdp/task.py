@@ -29,7 +29,7 @@ from powers_jax.mdp.features import FeatureMap, ListedFeatures
 from powers_jax.mdp.kernel import Kernel
 from powers_jax.mdp.lists import Lists
 
-Feedback = Literal["full", "bandit"]
+FeedbackKind = Literal["full", "bandit"]
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +62,7 @@ class Task(metaclass=Documented):
     initial: Any = None  # [S] the start distribution, if it is known
     survey: Any = None  # what the learner's `survey` found
     room: Room | None = None
-    feedback: Feedback = dataclasses.field(default="full", metadata=STATIC)
+    feedback: FeedbackKind = dataclasses.field(default="full", metadata=STATIC)
     delay: int = dataclasses.field(default=0, metadata=STATIC)  # the longest that an episode waits
     key_words: Any = None  # [2], behind `key`
 
@@ -151,6 +151,7 @@ class InformedTask(Task):
     """The one exception to "a learner never sees θ", for the known-transition baseline."""
 
     kernel: Kernel
+    changing: bool = dataclasses.field(default=False, metadata=STATIC)  # it is then this episode's
 
 
 @checked
@@ -162,7 +163,7 @@ def make_task(
     theta_bound: Positive = 1.0,
     reward: Callable[..., Any] | None = None,
     reward_shape: tuple[int, ...] | None = None,
-    feedback: Feedback = "full",
+    feedback: FeedbackKind = "full",
     initial: Any = None,
 ) -> Task:
     """What a learner may know of a real system, for use step by step with no θ.
@@ -200,7 +201,7 @@ def task_of(
     theta_bound: float,
     compensated: bool,
     initial: Any,
-    feedback: Feedback,
+    feedback: FeedbackKind,
 ) -> Task:
     """A task with NumPy leaves."""
     if isinstance(features, FactoredRows):
