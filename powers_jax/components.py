@@ -31,6 +31,10 @@ def static(default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def snake_case(name: str) -> str:
+    return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", name).lower()
+
+
 class Traced:
     """Marks a pytree of numbers that a component may hold as one hyperparameter."""
 
@@ -57,7 +61,7 @@ class Component(metaclass=Documented):
 
     def __init_subclass__(cls) -> None:
         if "kind" not in vars(cls):
-            cls.kind = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
+            cls.kind = snake_case(cls.__name__)
         if "prunable" not in vars(cls):
             # The mark keeps this line out of the class's digest, which older stores are named by.
             cls.prunable, cls.__unwritten__ = False, ("prunable",)  # type: ignore[attr-defined]

@@ -13,7 +13,7 @@ from field_oracles import ORACLES, oracle_for, softmax
 from powers_jax import parts
 from powers_jax.arrays import to_device
 from powers_jax.experiments.kinds import LEARNERS
-from powers_jax.simulation.world import build_world
+from powers_jax.simulation.building import build_world
 
 CASES = [(kind, {}) for kind in ORACLES if kind != "auto"]
 CASES += [("o_reps", {"feedback": "bandit"}), ("ucbvi", {"bonus": "bernstein"})]

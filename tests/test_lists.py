@@ -12,7 +12,7 @@ import powers_jax as pj
 from powers_jax.mdp.listed import ListedMDP
 from powers_jax.mdp.task import Room
 from powers_jax.parts import tallies
-from powers_jax.simulation.world import build_world
+from powers_jax.simulation.building import build_world
 from powers_jax.store.describing import mdp_digest
 
 STATES, ACTIONS, HORIZON = 96, 4, 3

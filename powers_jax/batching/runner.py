@@ -24,11 +24,12 @@ from powers_jax.learners.base import Learner
 from powers_jax.parts.policies import Policy, TablePolicy
 from powers_jax.precision import Precision, use_precision
 from powers_jax.simulation import preflight
+from powers_jax.simulation.building import build_world
 from powers_jax.simulation.episodes import Run, begin, measure, play
 from powers_jax.simulation.failures import first_fault
 from powers_jax.simulation.metrics import Metrics
 from powers_jax.simulation.problem import PerSeed, Problem
-from powers_jax.simulation.world import World, build_world
+from powers_jax.simulation.world import World
 
 _CALL_SECONDS = 0.25
 _COPY_SHARE = 0.04
@@ -124,6 +125,7 @@ class Runner:
         prune = recipe.may_prune and not self._per_seed
         prune &= all(is_builtin(f) or getattr(f, "prunable", False) for _, f in recipe.metrics)
         options: dict[str, Any] = {"may_prune": prune, "feedback": problem.feedback}
+        options["metrics"] = recipe.metrics
         return build_world(mdp, recipe.learner, problem.adversary, problem.episodes, **options)
 
     def _worlds(self, seeds: Sequence[int]) -> World:
@@ -262,7 +264,7 @@ class Runner:
             world = to_device(
                 self._world(int(batch.seeds[0])) if self._per_seed else self.run.world
             )
-            policy = learner.policy(world.task, progress.learner)
+            policy = learner.policy(world.seeded(np.uint32(batch.seeds[0])).task, progress.learner)
             return policy if world.rows is None else TablePolicy(world.unpruned(policy.table))
 
     def uses_episodes(self, learner: Learner) -> bool:

@@ -11,9 +11,9 @@ from powers_jax.batching.runner import Batch, Recipe, Runner, numbers_of
 from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner
 from powers_jax.mdp.base import MDP
-from powers_jax.mdp.task import Feedback
 from powers_jax.parts.policies import Policy
 from powers_jax.precision import Precision
+from powers_jax.simulation.feedback import AnyFeedback
 from powers_jax.simulation.problem import Problem
 
 
@@ -26,7 +26,7 @@ def train(
     seed: Seed = 0,
     adversary: Adversary | None = None,
     precision: Precision = "float32",
-    feedback: Feedback = "full",
+    feedback: AnyFeedback = "full",
 ) -> Policy:
     """The policy that `learner` would play next, after `episodes` episodes on `mdp`.
 
@@ -37,7 +37,7 @@ def train(
         seed: Chooses the draws.
         adversary: By default the MDP's own rewards are played.
         precision: "float32" or "float64".
-        feedback: "full" or "bandit".
+        feedback: "full", "bandit" or a `Feedback`.
 
     Example:
         >>> policy = pj.train(pj.river_swim(), pj.Oppo(beta=1), episodes=100)

@@ -1,6 +1,6 @@
 """O-REPS: mirror descent on occupancy measures, with the kernel known."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,8 @@ from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner, played_policy
 from powers_jax.mdp.kernel import FiniteKernel
 from powers_jax.mdp.lists import ListedKernel
-from powers_jax.mdp.task import Episode, Task, kernel_of
+from powers_jax.mdp.task import Episode, InformedTask, Task, kernel_of
+from powers_jax.parts.confidence_sets import NEVER
 from powers_jax.parts.policies import Policy
 from powers_jax.parts.scaled import NumberOrTheory
 
@@ -50,6 +51,10 @@ class OReps(Learner):
 
     def init(self, task: Task) -> OccupancyState:
         known = self._known(task)
+        if cast(InformedTask, task).changing and task.delay and task.feedback == "bandit":
+            raise InputError(
+                f"{self.kind} cannot weight a late bandit episode once the kernel has changed"
+            )
         ones = parts.reachable_logs(task, known.support, task.initial)
         # Weight 1 on each state and action, shared out among its successors.
         weights = ones + jnp.where(ones == 0, known.nearest(ones).log_p, 0)
@@ -68,5 +73,16 @@ class OReps(Learner):
             losses = parts.implicit_losses(task, episode, chance, self.implicit_exploration)
             theory /= states * actions
         step = parts.resolve(self.learning_rate, jnp.sqrt(theory)) * losses[..., None]
-        log_q = parts.project(self._known(task), task.initial, state.log_q - step)
-        return OccupancyState(log_q, None), None
+        known, weights = self._known(task), state.log_q - step
+        if cast(InformedTask, task).changing:
+            weights = _moved_to(task, known, weights)
+        return OccupancyState(parts.project(known, task.initial, weights), None), None
+
+
+def _moved_to(task: Task, known: parts.KnownSet, log_weights: Array) -> Array:
+    """Each (s, a)'s weight, shared out by a new kernel. One newly reached gets 1/(KSA)."""
+    _, states, actions = task.shape
+    live = parts.reachable_logs(task, known.support, task.initial)
+    logits = parts.action_logits(log_weights)
+    logits = jnp.where(logits > NEVER / 2, logits, -jnp.log(task.episodes * states * actions))
+    return live + jnp.where(live == 0, logits[..., None] + known.nearest(live).log_p, 0)

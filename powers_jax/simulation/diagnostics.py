@@ -10,9 +10,10 @@ from powers_jax.arrays import masked
 from powers_jax.mdp.task import Episode
 from powers_jax.parts import regression
 from powers_jax.parts.optimism import Info
+from powers_jax.parts.value_regression import Estimate
+from powers_jax.simulation.metrics import SHARES
 from powers_jax.simulation.world import World
 
-SHARES = ("coverage", "optimism", "variance_coverage", "floor_share")
 NAMES = (*SHARES, "i2")
 
 _SLACK = 1e-5
@@ -26,9 +27,12 @@ def inspect(
     `before` is the learner's state when it played, and `value` the true value of its policy.
     """
     terms = dict.fromkeys(NAMES, jnp.array(jnp.nan))
-    if not isinstance(info, Info):
+    # A wrapper or a subclass may hold the estimate inside a state of its own.
+    nodes = jax.tree.leaves(before, is_leaf=lambda node: isinstance(node, Estimate))
+    estimates = [node for node in nodes if isinstance(node, Estimate)]
+    if not isinstance(info, Info) or not estimates:
         return terms
-    task, hat = world.task, before.estimate.hat
+    task, hat = world.task, estimates[0].hat
     features, horizon = task.features, task.horizon
     stages = jnp.arange(horizon, dtype=jnp.int32)
     theta = jnp.broadcast_to(world.theta, (horizon, *hat.theta.shape[1:]))

@@ -23,6 +23,9 @@ class Purpose(enum.IntEnum):
     WORLD = 1
     ADVERSARY = 2
     LEARNER = 3
+    START = 4
+    FEEDBACK = 5
+    DELAY = 6
 
 
 class Draws(NamedTuple):

@@ -1,9 +1,11 @@
 """Users' own metrics, and the two that are shipped by name."""
 
+import dataclasses
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import entr
@@ -11,8 +13,8 @@ from jax.scipy.special import entr
 from powers_jax.errors import InputError, unknown
 from powers_jax.mdp.task import Task
 from powers_jax.parts.policies import Policy
-from powers_jax.simulation.diagnostics import SHARES
 
+SHARES = ("coverage", "optimism", "variance_coverage", "floor_share")
 DIAGNOSTICS = (*SHARES, "i1", "i2")
 BUILT_IN = ("regret", "dynamic_regret", "return", "grid_error", *DIAGNOSTICS)
 COLUMNS = ("setting", "learner", "label", "mdp", "rewards", "episodes", "episode", "seed", "seeds")
@@ -30,6 +32,9 @@ class Snapshot(NamedTuple):
         episode: How many episodes have been played.
         learner: The learner, with its hyperparameters.
         value: A function from rewards [H, S, A] to their true expected sum under `policy`.
+        states: For a `Summed` metric, the [H + 1] states that `policy` then met; otherwise None.
+        actions: Likewise its [H] actions.
+        rewards: Likewise that episode's true rewards [H, S, A], in the MDP's units.
 
     Example:
         >>> def first_action(run: pj.Snapshot):
@@ -43,6 +48,9 @@ class Snapshot(NamedTuple):
     episode: Array
     learner: Any
     value: Callable[[Array], Array]
+    states: Any = None
+    actions: Any = None
+    rewards: Any = None
 
 
 Metric = Callable[[Snapshot], Any]
@@ -64,6 +72,46 @@ def entropy(run: Snapshot) -> Array:
 
 
 SHIPPED: dict[str, Metric] = {"theta_error": theta_error, "entropy": entropy}
+
+
+class Summed:
+    """A metric that is worked out in every episode, and added up without drift.
+
+    Its `Snapshot` is from just before the episode, so `policy` is the one played and `episode`
+    counts from 0. It also has that episode's `states`, `actions` and `rewards`.
+
+    Args:
+        metric: A function from a `Snapshot` to a number, or the name of a shipped metric.
+
+    Example:
+        >>> metrics = {"visits": pj.Summed(lambda run: (run.states == 5).sum())}
+    """
+
+    def __init__(self, metric: Metric | str) -> None:
+        if isinstance(metric, Summed):
+            raise InputError("Summed takes a metric that is not summed already")
+        if not callable(metric) and str(metric) not in SHIPPED:
+            raise unknown("metric", metric, SHIPPED)
+        self.metric = metric = metric if callable(metric) else SHIPPED[metric]
+        # It counts as the user's code, and allows pruning, just as the function inside does.
+        self.__module__ = str(getattr(metric, "__module__", None))
+        self.__name__ = f"summed {getattr(metric, '__name__', 'metric')}"
+        self.prunable = getattr(metric, "prunable", False)
+
+    def __call__(self, run: Snapshot) -> Any:
+        return self.metric(run)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class SummedMetrics:
+    """Those that each episode has to work out, as a constant of the program."""
+
+    metrics: Metrics = ()
+
+    @classmethod
+    def among(cls, metrics: Metrics) -> "SummedMetrics":
+        return cls(tuple(entry for entry in metrics if isinstance(entry[1], Summed)))
 
 
 def metrics_of(given: Any) -> Metrics:

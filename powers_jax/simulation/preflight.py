@@ -15,13 +15,14 @@ from powers_jax.arguments import real_array
 from powers_jax.arrays import to_device
 from powers_jax.components import has_own_code, is_builtin
 from powers_jax.errors import InputError, notice
+from powers_jax.learners.base import with_all_held
 from powers_jax.mdp.distributions import ROUNDING
 from powers_jax.mdp.factored import FactoredRows
 from powers_jax.simulation.draws import Draws, Purpose
 from powers_jax.simulation.episodes import Run
 from powers_jax.simulation.guards import checked_table
 from powers_jax.simulation.metrics import Metrics
-from powers_jax.simulation.opponents import Opponent
+from powers_jax.simulation.opponents import Opponent, is_fixed
 from powers_jax.simulation.problem import Problem
 
 # The range in which scripts/benchmark compares float32 with float64.
@@ -33,7 +34,7 @@ def has_user_code(run: Run, metrics: Metrics) -> bool:
     functions: list[Any] = [metric for _, metric in metrics]
     nodes = jax.tree.leaves(run.world, is_leaf=lambda node: isinstance(node, Partial))
     functions += [node.func for node in nodes if isinstance(node, Partial)]
-    own_parts = has_own_code(run.learner) or has_own_code(run.adversary)
+    own_parts = any(map(has_own_code, (run.learner, run.adversary, run.world.feedback)))
     return own_parts or not all(map(is_builtin, functions))
 
 
@@ -60,13 +61,15 @@ def blaming_user_code(run: Run, metrics: Metrics) -> Iterator[None]:
 
 def check_first_episode(run: Run) -> None:
     """The values that a user's code gives in episode 0. Later ones show as failed runs."""
-    if is_builtin(type(run.learner)) and is_builtin(type(run.adversary)):
+    shipped = all(is_builtin(type(one)) for one in with_all_held(run.learner))
+    if shipped and is_builtin(type(run.adversary)):
         function = isinstance(run.adversary, RewardFunction)
         if not function and not isinstance(run.world.task.features, FactoredRows):
             return
     seed, learner, adversary, world = run = to_device(run)
     table: Any = jnp.full(world.task.shape, 1 / world.task.shape[2])
-    if not is_builtin(type(learner)):
+    world = world.seeded(seed)
+    if not shipped:
         table = checked_table(
             learner, world.task, learner.policy(world.task, learner.init(world.task))
         )
@@ -92,8 +95,15 @@ def check_first_episode(run: Run) -> None:
 
 def give_notices(problem: Problem, run: Run, float32: bool) -> None:
     mdp = problem.example
-    if getattr(run.learner, "share_stages", False) is True and not mdp.stationary:
+    sharing = (getattr(one, "share_stages", False) is True for one in with_all_held(run.learner))
+    if any(sharing) and not mdp.stationary:
         notice(f"share_stages fits one theta to all stages, but those of {mdp.name} differ")
+    feedback, by_chance = run.world.feedback, mdp.outcomes is not None and is_fixed(run.adversary)
+    if by_chance and feedback.kind == "bandit" and feedback.noise is None:
+        notice(
+            f"the rewards of {mdp.name} depend on chance, but this bandit feedback shows their "
+            "means; for what was really earned, give the feedback noise = 'outcome'"
+        )
     if float32 and (problem.episodes > _CHECKED_EPISODES or mdp.horizon > _CHECKED_HORIZON):
         notice(
             f"float32 was checked up to {_CHECKED_EPISODES:,} episodes and a horizon of "

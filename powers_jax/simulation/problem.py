@@ -9,7 +9,7 @@ from powers_jax.errors import InputError
 from powers_jax.helptext import Documented
 from powers_jax.mdp.base import MDP
 from powers_jax.mdp.listed import ListedMDP
-from powers_jax.mdp.task import Feedback
+from powers_jax.simulation.feedback import AnyFeedback, in_short
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,11 +50,12 @@ class Problem:
     mdp: MDP | PerSeed
     adversary: Adversary
     episodes: int
-    feedback: Feedback = "full"
+    feedback: AnyFeedback = "full"
     names: dict[str, str] = dataclasses.field(default_factory=dict)  # of its "mdp" and "rewards"
 
     def __post_init__(self) -> None:
         vars(self)["adversary"] = self.adversary.for_mdp(self.example)
+        vars(self)["feedback"] = in_short(self.feedback)
 
     @property
     def example(self) -> MDP:

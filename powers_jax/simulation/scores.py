@@ -77,7 +77,8 @@ def read(world: World, running: Sums, episodes: Array) -> dict[str, Array]:
         )
         dynamic += sums["best"]
     metrics = {
-        "regret": world.scale * regrets[0],
+        # Under a changing kernel the best fixed policy is no solution of a backward recursion.
+        "regret": world.scale * (regrets[0] if world.changes is None else dynamic),
         "dynamic_regret": world.scale * dynamic,
         "return": world.scale * sums["return"] + world.offset * world.task.horizon * count,
     }

@@ -14,15 +14,16 @@ from powers_jax.components import in_the_open
 from powers_jax.errors import notice
 from powers_jax.learners.base import Learner
 from powers_jax.mdp.base import MDP
-from powers_jax.mdp.task import Episode, Feedback
+from powers_jax.mdp.task import Episode
 from powers_jax.parts.policies import Policy
 from powers_jax.precision import Precision, use_precision
 from powers_jax.simulation import failures, preflight
+from powers_jax.simulation.building import build_world
 from powers_jax.simulation.episodes import Run, begin, measure, play
+from powers_jax.simulation.feedback import AnyFeedback
 from powers_jax.simulation.metrics import Metrics, metrics_of
 from powers_jax.simulation.problem import PerSeed, Problem
 from powers_jax.simulation.scores import Played
-from powers_jax.simulation.world import build_world
 
 
 class Moment(NamedTuple):
@@ -44,7 +45,7 @@ def simulate(
     episodes: Episodes,
     seed: Seed = 0,
     adversary: Adversary | None = None,
-    feedback: Feedback = "full",
+    feedback: AnyFeedback = "full",
     precision: Precision = "float32",
     metrics: Any = None,
 ) -> Iterator[Moment]:
@@ -62,7 +63,8 @@ def simulate(
         episodes: K. Some learners depend on it, so to replay a run give the same, and stop early.
         seed: Chooses the draws.
         adversary: By default the MDP's own rewards are played.
-        feedback: "full" or "bandit".
+        feedback: "full", "bandit" or a `Feedback`. Under delay, `episode` is the one just played,
+            and `info` is from the last update that followed it, if any.
         precision: "float32" or "float64".
         metrics: Further metrics, as for an `Experiment`.
 
@@ -72,12 +74,11 @@ def simulate(
     """
     instance = mdp(seed) if isinstance(mdp, PerSeed) else mdp
     problem = Problem(instance, adversary or Fixed(), episodes, feedback)
-    world = build_world(
-        instance, learner, problem.adversary, episodes, may_prune=False, feedback=feedback
-    )
+    options: dict[str, Any] = {"feedback": feedback, "metrics": (own := metrics_of(metrics))}
+    world = build_world(instance, learner, problem.adversary, episodes, may_prune=False, **options)
     run = Run(np.uint32(seed), learner, problem.adversary, world)
     preflight.give_notices(problem, run, precision == "float32")
-    return _moments(run, episodes, precision, metrics_of(metrics))
+    return _moments(run, episodes, precision, own)
 
 
 def _moments(run: Run, episodes: int, precision: Precision, own: Metrics) -> Iterator[Moment]:

@@ -7,35 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 
-from powers_jax.adversaries.base import Adversary, Arena
+from powers_jax.adversaries.base import Arena
 from powers_jax.arrays import masked, pick
-from powers_jax.components import compiled, has_own_code
-from powers_jax.errors import InputError
-from powers_jax.learners.base import Learner
-from powers_jax.mdp.base import MDP, reward_range
+from powers_jax.components import compiled
+from powers_jax.mdp.episode import Episode
 from powers_jax.mdp.factored import FactoredRows
-from powers_jax.mdp.factored_mdp import FactoredMDP
-from powers_jax.mdp.features import FeatureMap, row_of
-from powers_jax.mdp.finite import LinearMixtureMDP
-from powers_jax.mdp.kernel import Kernel, plan_on_host
-from powers_jax.mdp.listed import ListedMDP
-from powers_jax.mdp.lists import ListedKernel
-from powers_jax.mdp.pruning import Rows, prune, reachable
-from powers_jax.mdp.task import Feedback, InformedTask, Room, Task, task_of
-from powers_jax.parts.policies import Policy
+from powers_jax.mdp.features import row_of
+from powers_jax.mdp.kernel import FiniteKernel, Kernel, greedy, true_values
+from powers_jax.mdp.pruning import Rows
+from powers_jax.mdp.task import InformedTask, Task
+from powers_jax.parts.policies import Policy, UniformEverywhere, uniform_policy
+from powers_jax.simulation.changes import Changes, tabular_theta
 from powers_jax.simulation.draws import Draws, Purpose, draw
+from powers_jax.simulation.feedback import Feedback, shown
+from powers_jax.simulation.metrics import SummedMetrics
+from powers_jax.simulation.outcomes import Outcomes
 from powers_jax.simulation.steps import (
     ContinuousSteps,
-    FactoredSteps,
     FiniteSteps,
-    ListedSteps,
     Steps,
 )
-
-# Up to this many episodes float32 is accurate enough without compensation, which doubles the state.
-SHORT_RUN = 10_000
 
 
 class Yardstick(NamedTuple):
@@ -64,6 +56,45 @@ class World(NamedTuple):
     theta: Any  # [H or 1, ...], for diagnostics
     reachable: Any  # [H, S], for diagnostics
     rows: Rows | None  # which states were kept, if any were pruned
+    feedback: Feedback
+    outcomes: Outcomes | None  # if the feedback shows them
+    changes: Changes | None  # if the kernel changes; `in_episode` then gives each episode's world
+    summed: SummedMetrics
+
+    def seeded(self, seed: Array) -> "World":
+        """With the run's `task.key`."""
+        return self._replace(task=self.task.with_key(Draws(seed, jnp.int32(0)).key(Purpose.START)))
+
+    def in_episode(self, index: Array) -> "World":
+        """With that episode's kernel."""
+        if self.changes is None:
+            return self
+        kernel, cumulative, advantages, best, theta = self._plan(index)
+        task = self.task
+        if isinstance(task, InformedTask):
+            task = dataclasses.replace(task, kernel=kernel)
+        return self._replace(
+            task=task,
+            steps=FiniteSteps(cumulative, kernel.successors),
+            yardsticks=(Yardstick(kernel, advantages),),
+            optimal_value=best,
+            theta=theta,
+        )
+
+    @compiled
+    def _plan(self, index: Array) -> tuple[Any, ...]:
+        assert self.changes is not None and isinstance(self.steps, FiniteSteps)
+        (probabilities, cumulative, theta), features = self.changes.at(index), self.task.features
+        kernel, mask = FiniteKernel(probabilities, self.steps.successors), features.mask
+        q, _, first = true_values(kernel, self.own_rewards, greedy(mask))
+        advantages = masked(mask, q - masked(mask, q, -jnp.inf).max(-1, keepdims=True), 0)
+        theta = tabular_theta(features, kernel) if theta is None else theta
+        return kernel, cumulative, advantages, (self.initial * first).sum(), theta
+
+    def shown(self, episode: Episode, draws: Draws) -> Episode:
+        """An episode that has all its true rewards, as the feedback shows it."""
+        key = draws.key(Purpose.FEEDBACK)
+        return shown(self.feedback, self.task, episode, key, self.scale, self.outcomes)
 
     def measured(self, table: Array) -> Array:
         """A table [H, rows, ...] of the learner's, on the states where regret is measured."""
@@ -127,81 +158,15 @@ class World(NamedTuple):
         _, (states, actions) = lax.scan(step, start, inputs)
         return jnp.concatenate([start[None], states]), actions
 
+    def blank_episode(self) -> Episode:
+        """One with the shapes and types of any."""
+        features, policy = self.task.features, uniform_policy(self.task)
+        path = self.roll_out(UniformEverywhere(policy.table), Draws(jnp.uint32(0), jnp.int32(0)))
+        shape = features.reward_shape if isinstance(features, FactoredRows) else self.task.shape
+        return Episode(*path, jnp.zeros(shape)).played_as(None, policy.table)
+
     def earned(self, rewards: Array, states: Array, actions: Array) -> Array:
         """The return of one episode, in scaled units."""
         features, stages = self.task.features, jnp.arange(self.task.horizon, dtype=jnp.int32)
         reward = features.reward if isinstance(features, FactoredRows) else row_of
         return jax.vmap(reward, (None, 0, 0, 0))(rewards, stages, states[:-1], actions).sum()
-
-
-def build_world(
-    mdp: MDP,
-    learner: Learner,
-    adversary: Adversary,
-    episodes: int,
-    *,
-    may_prune: bool = True,
-    feedback: Feedback = "full",
-) -> World:
-    """The world of a run, with NumPy leaves."""
-    low, high = adversary.reward_range(mdp.rewards, *reward_range(mdp.rewards))
-    if not low < high:
-        raise InputError(f"{adversary.kind}: the reward range [{low:g}, {high:g}] is empty")
-    offset, scale, rows, initial, own = 0.0, 1.0, None, mdp.initial, mdp.reward_table
-    reached = np.ones(own.shape[:2], bool)
-    features: FeatureMap
-    kernels: tuple[Kernel, ...]
-    steps: Steps
-    if isinstance(mdp, FactoredMDP):
-        if adversary.needs_table and mdp.reward is not None:
-            raise InputError(f"{adversary.kind} needs reward tables, and {mdp.name} has a function")
-        shape, kernels = mdp.rewards.shape, mdp.kernels
-        features = mdp.features.tabulate(mdp.horizon, episodes, mdp.reward, shape, mdp.points)
-        finite = isinstance(features.space, int)
-        steps = FactoredSteps(mdp.kernel) if finite else ContinuousSteps(Partial(mdp.sample))
-    else:
-        assert isinstance(mdp, LinearMixtureMDP)
-        offset, scale, features, kernel = low, high - low, mdp.features, mdp.kernel
-        every, reached = mdp.features, reachable(mdp)[:-1]
-        if may_prune and learner.may_prune() and adversary.may_prune() and (pruned := prune(mdp)):
-            rows, features, kernel, initial = pruned
-            kept = (np.arange(mdp.horizon)[:, None], rows.states[:-1])
-            own, reached = own[kept], reached[kept]
-        own = (own - offset) / scale * (1 if features.mask is None else features.mask)
-        kernels = (kernel,)
-        if isinstance(kernel, ListedKernel):
-            steps = ListedSteps.of(kernel)
-        else:
-            steps = FiniteSteps(kernel.probabilities.cumsum(-1), kernel.successors)
-
-    plans = [plan_on_host(kernel, own, features.mask) for kernel in kernels]
-    yardsticks = tuple(map(Yardstick, kernels, [advantages for _, advantages in plans]))
-    number: Any = np.float64
-    long = episodes > SHORT_RUN
-    task = task_of(features, mdp.horizon, episodes, mdp.theta_bound, long, initial, feedback)
-    learner.check_feedback(task)
-    whole = task if rows is None else dataclasses.replace(task, features=every, initial=mdp.initial)
-    task = dataclasses.replace(task, survey=learner.survey(whole))
-    kernel_told = kernels[0]
-    if isinstance(mdp, ListedMDP):
-        if not has_own_code(learner):
-            task = dataclasses.replace(task, room=Room(task.room.episodes, mdp.lists))  # type: ignore[union-attr]
-        elif learner.knows_transitions:
-            kernel_told = mdp.padded_kernel()
-    if learner.knows_transitions:
-        told = {field.name: getattr(task, field.name) for field in dataclasses.fields(task)}
-        task = InformedTask(**told, kernel=kernel_told)
-    return World(
-        task=task,
-        arena=Arena(mdp.rewards, number(low), number(high), mdp.mask),  # type: ignore[arg-type]
-        steps=steps,
-        yardsticks=yardsticks,
-        initial=initial,
-        own_rewards=own,
-        optimal_value=initial @ plans[0][0],
-        offset=number(offset),
-        scale=number(scale),
-        theta=mdp.listed_theta if isinstance(mdp, ListedMDP) else mdp.theta,
-        reachable=reached,
-        rows=rows,
-    )

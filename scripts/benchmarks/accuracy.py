@@ -12,8 +12,9 @@ from benchmarks.timing import POWERS, Rows
 from powers_jax.arrays import at_stage, to_device
 from powers_jax.parts import regression
 from powers_jax.precision import on_host
+from powers_jax.simulation.building import SHORT_RUN, build_world
 from powers_jax.simulation.draws import Draws
-from powers_jax.simulation.world import SHORT_RUN, World, build_world
+from powers_jax.simulation.world import World
 
 _LOOKS = 100
 

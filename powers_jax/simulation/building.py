@@ -1,0 +1,165 @@
+"""Putting the world of a run together, on the host."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax.tree_util import Partial
+
+from powers_jax.adversaries.base import Adversary, Arena
+from powers_jax.components import has_own_code
+from powers_jax.errors import InputError
+from powers_jax.learners.base import Learner, with_all_held
+from powers_jax.mdp.altered import AlteredMDP
+from powers_jax.mdp.base import MDP, reward_range
+from powers_jax.mdp.factored import FactoredRows
+from powers_jax.mdp.factored_mdp import FactoredMDP
+from powers_jax.mdp.features import FeatureMap
+from powers_jax.mdp.finite import LinearMixtureMDP
+from powers_jax.mdp.kernel import Kernel, plan_on_host
+from powers_jax.mdp.listed import ListedMDP
+from powers_jax.mdp.lists import ListedKernel
+from powers_jax.mdp.pruning import prune, reachable
+from powers_jax.mdp.task import InformedTask, Room, Task, task_of
+from powers_jax.simulation.changes import Changes
+from powers_jax.simulation.feedback import AnyFeedback, Feedback, in_full
+from powers_jax.simulation.metrics import Metrics, SummedMetrics
+from powers_jax.simulation.opponents import is_fixed
+from powers_jax.simulation.outcomes import Outcomes
+from powers_jax.simulation.steps import (
+    ContinuousSteps,
+    FactoredSteps,
+    FiniteSteps,
+    ListedSteps,
+    Steps,
+)
+from powers_jax.simulation.world import World, Yardstick
+
+# Up to this many episodes float32 is accurate enough without compensation, which doubles the state.
+SHORT_RUN = 10_000
+
+
+def build_world(
+    mdp: MDP,
+    learner: Learner,
+    adversary: Adversary,
+    episodes: int,
+    *,
+    may_prune: bool = True,
+    feedback: AnyFeedback = "full",
+    metrics: Metrics = (),
+) -> World:
+    """The world of a run, with NumPy leaves."""
+    feedback = in_full(feedback)
+    paid = _outcomes_shown(mdp, adversary, feedback)
+    amounts = mdp.rewards if paid is None else np.append(paid.rewards, reward_range(mdp.rewards))
+    low, high = adversary.reward_range(mdp.rewards, *reward_range(amounts))
+    if not low < high:
+        raise InputError(f"{adversary.kind}: the reward range [{low:g}, {high:g}] is empty")
+    offset, scale, rows, initial, own = 0.0, 1.0, None, mdp.initial, mdp.reward_table
+    reached = np.ones(own.shape[:2], bool)
+    features: FeatureMap
+    kernels: tuple[Kernel, ...]
+    steps: Steps
+    if isinstance(mdp, FactoredMDP):
+        if adversary.needs_table and mdp.reward is not None:
+            raise InputError(f"{adversary.kind} needs reward tables, and {mdp.name} has a function")
+        shape, kernels = mdp.rewards.shape, mdp.kernels
+        features = mdp.features.tabulate(mdp.horizon, episodes, mdp.reward, shape, mdp.points)
+        finite = isinstance(features.space, int)
+        steps = FactoredSteps(mdp.kernel) if finite else ContinuousSteps(Partial(mdp.sample))
+    else:
+        assert isinstance(mdp, LinearMixtureMDP)
+        offset, scale, features, kernel = low, high - low, mdp.features, mdp.kernel
+        every, altered = mdp.features, isinstance(mdp, AlteredMDP)
+        reached = reached if altered else reachable(mdp)[:-1]
+        may_prune &= not altered and all(c.may_prune() for c in (learner, adversary, feedback))
+        if may_prune and (pruned := prune(mdp)):
+            rows, features, kernel, initial = pruned
+            kept = (np.arange(mdp.horizon)[:, None], rows.states[:-1])
+            own, reached = own[kept], reached[kept]
+        own = (own - offset) / scale * (1 if features.mask is None else features.mask)
+        kernels = (kernel,)
+        if isinstance(kernel, ListedKernel):
+            steps = ListedSteps.of(kernel)
+        else:
+            steps = FiniteSteps(kernel.probabilities.cumsum(-1), kernel.successors)
+
+    plans = [plan_on_host(kernel, own, features.mask) for kernel in kernels]
+    yardsticks = tuple(map(Yardstick, kernels, [advantages for _, advantages in plans]))
+    number: Any = np.float64
+    long = episodes > SHORT_RUN
+    task = task_of(features, mdp.horizon, episodes, mdp.theta_bound, long, initial, feedback.kind)
+    task = dataclasses.replace(task, delay=feedback.longest_wait)
+    untabled = isinstance(features, FactoredRows) and (
+        features.history or not features.has_reward_tables
+    )
+    if feedback.noise is not None and untabled:
+        raise InputError("noise needs reward tables and form = 'table'")
+    learner.check_feedback(task)
+    whole = task if rows is None else dataclasses.replace(task, features=every, initial=mdp.initial)
+    task = dataclasses.replace(task, survey=learner.survey(whole))
+    return World(
+        task=_told(task, mdp, learner, kernels[0]),
+        arena=Arena(mdp.rewards, number(low), number(high), mdp.mask),  # type: ignore[arg-type]
+        steps=steps,
+        yardsticks=yardsticks,
+        initial=initial,
+        own_rewards=own,
+        optimal_value=initial @ plans[0][0],
+        offset=number(offset),
+        scale=number(scale),
+        theta=_theta_of(mdp),
+        reachable=reached,
+        rows=rows,
+        feedback=feedback,
+        outcomes=None if paid is None else paid._replace(rewards=(paid.rewards - offset) / scale),
+        changes=_changes_of(mdp),
+        summed=SummedMetrics.among(metrics),
+    )
+
+
+def _told(task: Task, mdp: MDP, learner: Learner, kernel: Kernel) -> Task:
+    """The task, with what only some learners are given."""
+    informed = any(one.knows_transitions for one in with_all_held(learner))
+    if isinstance(mdp, ListedMDP):
+        if not has_own_code(learner):
+            assert task.room is not None
+            task = dataclasses.replace(task, room=Room(task.room.episodes, mdp.lists))
+        elif informed:
+            kernel = mdp.padded_kernel()
+    if not informed:
+        return task
+    fields = {field.name: getattr(task, field.name) for field in dataclasses.fields(task)}
+    return InformedTask(**fields, kernel=kernel, changing=_changes_of(mdp) is not None)
+
+
+def _theta_of(mdp: MDP) -> Any:
+    if isinstance(mdp, AlteredMDP):
+        return _theta_of(mdp.model)
+    return mdp.listed_theta if isinstance(mdp, ListedMDP) else mdp.theta
+
+
+def _changes_of(mdp: MDP) -> Changes | None:
+    if not isinstance(mdp, AlteredMDP) or not mdp.changes:
+        return None
+    tables = mdp.kernels, mdp.kernels.cumsum(-1), mdp.thetas
+    return Changes(*tables, np.int32(mdp.period), mdp.smooth)
+
+
+def _outcomes_shown(mdp: MDP, adversary: Adversary, feedback: Feedback) -> Outcomes | None:
+    """In the user's units. Without them, a transition's reward is that of its state and action."""
+    if feedback.noise != "outcome":
+        return None
+    if isinstance(mdp, AlteredMDP) and mdp.lost_outcomes:
+        raise InputError(
+            f"noise = 'outcome' needs the kernel that {mdp.name} took its rewards from"
+        )
+    if mdp.outcomes is None:
+        return None
+    if not is_fixed(adversary):
+        raise InputError(
+            f"noise = 'outcome' shows what the transitions of {mdp.name} pay, but the adversary "
+            f"{adversary.kind!r} plays other rewards; use 'bernoulli' or a number"
+        )
+    return Outcomes.of(*mdp.outcomes)
