@@ -12,6 +12,7 @@ from .adversaries.oblivious import (
 )
 from .batching.training import train
 from .components import static
+from .environments.altering import changing, misspecified
 from .environments.classic import garnet, grid_world, inventory, river_swim
 from .environments.continuous import continuous
 from .environments.exploration import combination_lock, deep_sea
@@ -67,7 +68,8 @@ from .reports.statistics import (
     unpaired_difference,
 )
 from .reports.writing import report
-from .simulation.metrics import Snapshot
+from .simulation.feedback import Feedback
+from .simulation.metrics import Snapshot, Summed
 from .simulation.problem import PerSeed
 from .simulation.stepping import simulate
 from .store.results import Results
@@ -94,6 +96,7 @@ __all__ = [
     "Experiment",
     "FactoredFeatures",
     "FactoredMDP",
+    "Feedback",
     "Fixed",
     "Fpop",
     "Independent",
@@ -121,6 +124,7 @@ __all__ = [
     "Round",
     "Slurm",
     "Snapshot",
+    "Summed",
     "Switching",
     "TablePolicy",
     "Task",
@@ -133,6 +137,7 @@ __all__ = [
     "WorstCase",
     "Wrapper",
     "authors_instance",
+    "changing",
     "check",
     "combination_lock",
     "continuous",
@@ -154,6 +159,7 @@ __all__ = [
     "log_log_slope",
     "make_task",
     "mean_interval",
+    "misspecified",
     "mixture_features",
     "paired_difference",
     "parts",

@@ -19,8 +19,8 @@ from powers_jax.helptext import readable
 from powers_jax.learners.base import Learner
 from powers_jax.learners.wrapper import label_of
 from powers_jax.mdp.base import MDP
-from powers_jax.mdp.task import Feedback
 from powers_jax.precision import Precision
+from powers_jax.simulation.feedback import AnyFeedback, Feedback
 from powers_jax.simulation.metrics import Metrics, metrics_of
 from powers_jax.simulation.problem import PerSeed, Problem
 
@@ -157,7 +157,7 @@ class Experiment:
         metrics: More to record: a dict from names to functions of a `Snapshot`, or a list of the
             shipped "theta_error" and "entropy".
         feedback: "full" shows the learner each episode's whole reward function, and "bandit" only
-            the rewards that it earned. A list of both runs both.
+            the rewards that it earned. A `Feedback` adds delay or noise. It may be a list.
 
     Example:
         >>> learners = [*pj.grid(pj.Oppo, beta=[0.3, 1]), pj.Auto()]
@@ -178,7 +178,7 @@ class Experiment:
         diagnostics: bool = False,
         name: str = "experiment",
         metrics: Any = None,
-        feedback: Feedback | list[Feedback] = "full",
+        feedback: AnyFeedback | list[AnyFeedback] = "full",
     ) -> None:
         self.name = str(name)
         self.seeds = seeds_of(seeds)
@@ -193,7 +193,9 @@ class Experiment:
         ]
         sources, counts = _named("mdp", mdp, (MDP, Callable)), episode_counts(episodes)
         adversaries = _named("adversary", Fixed() if adversary is None else adversary, Adversary)
-        feedbacks = _each("feedback", check_value(Experiment.__init__, "feedback", feedback), str)
+        feedbacks = _each(
+            "feedback", check_value(Experiment.__init__, "feedback", feedback), (str, Feedback)
+        )
         axes = (sources, adversaries, feedbacks, counts, labelled)
         check_runs(math.prod(map(len, axes)), len(self.seeds))
         made = [({k: _made(source, k) for k in counts}, name) for source, name in sources]

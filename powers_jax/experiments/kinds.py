@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from powers_jax.adversaries import adaptive, oblivious
+from powers_jax.environments.altering import changing, misspecified
 from powers_jax.environments.classic import garnet, grid_world, inventory, river_swim
 from powers_jax.environments.continuous import continuous
 from powers_jax.environments.exploration import combination_lock, deep_sea
@@ -47,6 +48,8 @@ _FAMILIES = (
     deep_sea,
     combination_lock,
     inventory,
+    changing,
+    misspecified,
     continuous,
 )
 MDPS: Kinds = {f.__name__: f for f in _FAMILIES} | {"file": load_mdp, "gymnasium": from_gymnasium}

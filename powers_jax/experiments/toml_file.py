@@ -29,6 +29,7 @@ from powers_jax.learners.base import Learner
 from powers_jax.learners.wrapper import Wrapper, label_of
 from powers_jax.mdp.base import MDP
 from powers_jax.readers.loading import load_mdp, load_rewards
+from powers_jax.simulation.feedback import Feedback
 from powers_jax.simulation.problem import PerSeed
 
 _PLAIN_KEYS: tuple[str, ...] = (
@@ -40,8 +41,7 @@ _PLAIN_KEYS: tuple[str, ...] = (
     "diagnostics",
     "name",
 )
-_PLAIN_KEYS += ("feedback",)
-_TABLES = ("mdp", "rewards", "learners", "tune", "metrics")
+_TABLES = ("mdp", "rewards", "feedback", "learners", "tune", "metrics")
 _HELD = ("base", "mdp", "mdps", "truth")  # The keys whose values may be tables with a `kind`.
 
 
@@ -160,6 +160,22 @@ class _Reader:
                 blocks.append(self.block(place, table, known))
         return blocks
 
+    def feedbacks(self, given: Any) -> list[_Block]:
+        """Each is a kind alone, or a table. Its kind is "full", "bandit" or the user's class."""
+        blocks = []
+        for one in given if isinstance(given, list) and given else [given]:
+            with located("feedback"):
+                table = dict(one) if isinstance(one, dict) else {"kind": one}
+                target: Any = Feedback
+                if isinstance(kind := _lower_keys(table).get("kind"), str) and ":" in kind:
+                    target = kinds.imported(kind, self.folder, self.inputs)
+                    table = {key: value for key, value in table.items() if key.lower() != "kind"}
+                table = _lower_keys(table, parameters_of(target))
+                check_keys(target, table)
+                axes = axes_of(target, {k: _as_meant(target, k, v) for k, v in table.items()})
+                blocks.append(_Block("feedback", target, axes, None, False))
+        return blocks
+
     def held(self, name: str, value: Any, known: kinds.Kinds) -> Any:
         """The learners or MDPs that tables inside a table stand for, with their grids laid out."""
         tables = value if isinstance(value, list) else [value]
@@ -265,7 +281,9 @@ def experiment_in(text: str, path: Path, overrides: dict[str, Any]) -> Experimen
     mdps = reader.blocks("mdp", top["mdp"], kinds.MDPS)
     rewards = reader.blocks("rewards", top.get("rewards", {"kind": "fixed"}), kinds.ADVERSARIES)
     learners = reader.blocks("learners", top["learners"], kinds.ANY_LEARNER)
-    sizes = [sum(math.prod(map(len, b.axes)) for b in part) for part in (mdps, rewards, learners)]
+    feedbacks = reader.feedbacks(top.get("feedback", "full"))
+    parts = (mdps, rewards, feedbacks, learners)
+    sizes = [sum(math.prod(map(len, block.axes)) for block in part) for part in parts]
     settings = math.prod(sizes) * len(episode_counts(plain["episodes"]))
     check_runs(settings, len(seeds_of(plain.get("seeds", 20))))
 
@@ -280,6 +298,7 @@ def experiment_in(text: str, path: Path, overrides: dict[str, Any]) -> Experimen
             for block in rewards
         ],
         mdp=[_mdp(block, point) for block in mdps for point in points_of(block.axes)],
+        feedback=[_build(b, Feedback, point) for b in feedbacks for point in points_of(b.axes)],
         metrics=reader.metrics(top.get("metrics")),
         **plain,
     )

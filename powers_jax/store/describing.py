@@ -14,16 +14,18 @@ from powers_jax.arguments import check_value
 from powers_jax.components import Component, fields_of, is_builtin
 from powers_jax.learners.base import held_by
 from powers_jax.learners.wrapper import Wrapper
+from powers_jax.mdp.altered import AlteredMDP
 from powers_jax.mdp.base import MDP
 from powers_jax.mdp.factored_mdp import FactoredMDP
 from powers_jax.mdp.features import MixtureFeatures
 from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.mdp.listed import ListedMDP
-from powers_jax.simulation.problem import PerSeed
+from powers_jax.simulation.feedback import Feedback, in_full
+from powers_jax.simulation.problem import PerSeed, Problem
 from powers_jax.store.digests import PLAIN, array_digest, content, digest
 
 # Those that a user's subclass inherits, and that the first release did not have.
-_LATER_OPTIONS = {"implicit_exploration": None, "silent": None}
+_LATER_OPTIONS = {"implicit_exploration": None, "silent": None, "tracking": False}
 
 
 class Description(NamedTuple):
@@ -71,7 +73,26 @@ def describe_component(component: Component, code: dict[type, Any]) -> Descripti
     return Description(component.kind, parameters, digest(component.kind, code[cls], chosen))
 
 
+def describe_feedback(problem: Problem) -> tuple[dict[str, Any], Any]:
+    """A setting's entries for its feedback, and what stands for that in the setting's key."""
+    feedback = in_full(problem.feedback)
+    entries: dict[str, Any] = {} if feedback.kind == "full" else {"feedback": feedback.kind}
+    if isinstance(problem.feedback, str):
+        return entries, feedback.kind
+    values = {field.name: shown(getattr(feedback, field.name)) for field in fields_of(feedback)}
+    plain = _defaults(Feedback) | {"kind": feedback.kind}
+    options = {key: value for key, value in values.items() if value != plain.get(key)}
+    if not is_builtin(type(feedback)):
+        options = {"name": feedback.title} | options
+    paid = content(problem.example.outcomes, set()) if feedback.noise == "outcome" else None
+    return entries | {"feedback_options": options}, digest(feedback.kind, options, paid)
+
+
 def mdp_digest(mdp: MDP, with_code: bool = True) -> str:
+    if isinstance(mdp, AlteredMDP):
+        own = [mdp.kernels, mdp.kernel.successors, mdp.thetas, np.array(mdp.theta_bound)]
+        own += [mdp.rewards, mdp.initial, mdp.period, mdp.smooth]
+        return digest(mdp_digest(mdp.model, with_code), content(own, set()))
     parts: list[Any] = [mdp.theta, mdp.rewards, mdp.initial, mdp.mask, np.array(mdp.theta_bound)]
     if isinstance(mdp, FactoredMDP):
         features = mdp.features

@@ -34,6 +34,7 @@ def _differences(
         "",
         *(
             {"episodes": one["episodes"], "feedback": one.get("feedback", "full")}
+            | {f"feedback {key}": value for key, value in one.get("feedback_options", {}).items()}
             for one in (stored, given)
         ),
     )
@@ -67,7 +68,8 @@ def _look(manifest: Manifest, setting: _Setting) -> str:
         for part in parts_of(manifest, setting).values()
     ]
     how = setting["episodes"], setting.get("feedback"), manifest.get("metrics", [])
-    return digest(parts, how, manifest["options"])
+    options = {k: without_hash(v) for k, v in setting.get("feedback_options", {}).items()}
+    return digest(parts, how, options, manifest["options"])
 
 
 def upgraded(old: Manifest, new: Manifest) -> bool:

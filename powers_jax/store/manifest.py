@@ -14,7 +14,12 @@ from powers_jax.components import is_builtin
 from powers_jax.experiments.experiment import Sweep
 from powers_jax.mdp.factored_mdp import FactoredMDP
 from powers_jax.simulation.problem import PerSeed
-from powers_jax.store.describing import describe_component, describe_mdp, mdp_digest
+from powers_jax.store.describing import (
+    describe_component,
+    describe_feedback,
+    describe_mdp,
+    mdp_digest,
+)
 from powers_jax.store.digests import content, digest
 
 FORMAT = 1
@@ -74,7 +79,7 @@ def manifest_of(sweep: Sweep, traced: Sequence[Traced], keep_states: bool = Fals
     by_value: dict[str, int] = {}
     code: dict[type, Any] = {}
     inputs, options, settings = dict(sweep.inputs), sweep.options, []
-    shared = {}
+    shared, feedbacks = {}, {}
     names = {name: f.__name__ if is_builtin(f) else None for name, f in sweep.metrics}
     whatever_k = options.precision, options.diagnostics, names
     for problem, learner, label in sweep.settings:
@@ -90,31 +95,32 @@ def manifest_of(sweep: Sweep, traced: Sequence[Traced], keep_states: bool = Fals
                 places[id(thing)] = place
                 inputs |= problem.example.inputs
             setting[part] = places[id(thing)]
-        if (how := (problem.episodes, problem.feedback)) not in shared:
+        if problem not in feedbacks:
+            feedbacks[problem] = describe_feedback(problem)
+        entries, feedback = feedbacks[problem]
+        if (how := (problem.episodes, feedback)) not in shared:
             # Only what differs from the defaults is added, so that older stores keep their keys.
-            extras = [problem.feedback] * (problem.feedback != "full") + [names] * bool(names)
+            extras = [feedback] * (feedback != "full") + [names] * bool(names)
             recorded = options.recorded(problem.episodes)
             shared[how] = digest(recorded, options.precision, options.diagnostics, *extras)
-        if problem.feedback != "full":
-            setting["feedback"] = problem.feedback
+        setting |= entries
         digests = [lists[name][setting[part]]["digest"] for part, name in PARTS.items()]
+        if not isinstance(problem.feedback, str) and not is_builtin(cls := type(problem.feedback)):
+            digests.append(code.get(cls) or code.setdefault(cls, digest(content(cls, set()))))
         settings.append(setting | {"key": digest(shared[how], digests)})
         if keep_states:
-            settings[-1]["lineage"] = digest(whatever_k, problem.feedback, digests)
+            settings[-1]["lineage"] = digest(whatever_k, feedback, digests)
     for row, own in _programs(sweep, traced):
         program, rest = own["program"], own["inputs"]
         setting, problem = settings[row], sweep.settings[row].problem
-        how, parts = (
-            (problem.episodes, problem.feedback),
-            (problem.adversary, sweep.settings[row][1]),
-        )
-        kinds = [part.kind for part in parts]
+        feedback = feedbacks[problem][1]
+        kinds = [problem.adversary.kind, sweep.settings[row].learner.kind]
         if isinstance(problem.mdp, PerSeed):
             kinds.append(mdp_digest(problem.mdp(1), with_code=False))
-        key = digest(shared[how], kinds, program, rest)
+        key = digest(shared[problem.episodes, feedback], kinds, program, rest)
         setting |= {"key": key, "source_key": setting["key"], **own}
         if keep_states:
-            setting["lineage"] = digest(whatever_k, problem.feedback, kinds, program, rest)
+            setting["lineage"] = digest(whatever_k, feedback, kinds, program, rest)
     return {
         "format": FORMAT,
         "name": sweep.name,

@@ -36,7 +36,9 @@ def column_of(parameter: str, metrics: Sequence[str] = ()) -> str:
 def setting_rows(manifest: Manifest) -> tuple[list[str], list[dict[str, Any]]]:
     """The columns that describe a setting, and a row for each."""
     rows, metrics = [], manifest.get("metrics", ())
-    any_bandit = any("feedback" in setting for setting in manifest["settings"])
+    options = {key for one in manifest["settings"] for key in one.get("feedback_options", ())}
+    any_bandit = options or any("feedback" in setting for setting in manifest["settings"])
+    at_once = {key: 0 for key in ("delay", "jitter") if key in options}
     problems = {key: ", ".join(parts.values()) for key, parts in problem_parts(manifest).items()}
     for setting in manifest["settings"]:
         parts = parts_of(manifest, setting)
@@ -44,6 +46,8 @@ def setting_rows(manifest: Manifest) -> tuple[list[str], list[dict[str, Any]]]:
         own = parts.pop("learner")["parameters"]
         row |= {column_of(key, metrics): value for key, value in own.items()}
         row |= {"feedback": setting.get("feedback", "full")} if any_bandit else {}
+        given = at_once | setting.get("feedback_options", {})
+        row |= {f"feedback.{key}": value for key, value in given.items()}
         for part, found in parts.items():
             row |= {f"{part}.{key}": value for key, value in found["parameters"].items()}
         rows.append(row | {"label": setting["label"], "episodes": setting["episodes"]})

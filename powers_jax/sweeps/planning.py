@@ -16,6 +16,7 @@ from powers_jax.compiler.fingerprints import OPAQUE
 from powers_jax.components import has_own_code, is_builtin
 from powers_jax.experiments.experiment import Sweep
 from powers_jax.mdp.factored_mdp import FactoredMDP
+from powers_jax.simulation.feedback import in_full
 from powers_jax.store.chunks import Store
 from powers_jax.store.manifest import Manifest, Traced, manifest_of
 
@@ -47,7 +48,9 @@ class Group:
     def traced(self) -> Traced | None:
         """What names its runs if they execute a user's code. No other group is traced for that."""
         recipe, problem = self.recipe, self.recipe.problem
-        own_parts = has_own_code(recipe.learner) or has_own_code(problem.adversary)
+        own_parts = any(
+            map(has_own_code, (recipe.learner, problem.adversary, in_full(problem.feedback)))
+        )
         own_metrics = not all(is_builtin(metric) for _, metric in recipe.metrics)
         possible = own_parts or own_metrics or isinstance(problem.example, FactoredMDP)
         if not (possible and self.runner.has_user_code):

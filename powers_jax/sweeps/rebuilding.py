@@ -12,6 +12,7 @@ from powers_jax.experiments import kinds
 from powers_jax.experiments.experiment import Experiment, Options, Sweep, sweep_of
 from powers_jax.experiments.grids import with_numbers
 from powers_jax.experiments.toml_file import experiment_in
+from powers_jax.simulation.feedback import Feedback
 from powers_jax.store.joining import twins, upgraded
 from powers_jax.store.manifest import Manifest, parts_of
 from powers_jax.sweeps.planning import Plan, plan_of
@@ -24,7 +25,8 @@ def _from_kinds(manifest: Manifest, setting: dict[str, Any]) -> Experiment:
         target = known[part["kind"]]
         given = part["parameters"] | {"episodes": setting["episodes"]}
         made.append(target(**{key: given[key] for key in parameters_of(target) if key in given}))
-    how = {"episodes": setting["episodes"], "feedback": setting.get("feedback", "full")}
+    feedback = Feedback(kind=setting.get("feedback", "full"), **setting.get("feedback_options", {}))
+    how = {"episodes": setting["episodes"], "feedback": feedback}
     return Experiment(made[0], made[2], adversary=made[1], metrics=manifest.get("metrics"), **how)
 
 

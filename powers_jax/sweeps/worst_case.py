@@ -20,7 +20,7 @@ from powers_jax.errors import InputError
 from powers_jax.experiments.experiment import Experiment
 from powers_jax.learners.base import Learner
 from powers_jax.mdp.finite import LinearMixtureMDP
-from powers_jax.mdp.task import Feedback
+from powers_jax.simulation.feedback import AnyFeedback
 from powers_jax.simulation.problem import Problem
 from powers_jax.sweeps.run import run
 from powers_jax.sweeps.tuning import FIRST_TUNING_SEED
@@ -88,7 +88,7 @@ def worst_case(
     budget: Count = 1920,
     seeds: Count = 20,
     seed: Seed = 0,
-    feedback: Feedback = "full",
+    feedback: AnyFeedback = "full",
     out: str | Path | None = None,
 ) -> WorstCase:
     """Search for a reward sequence of high regret, and confirm it on fresh seeds.
@@ -103,7 +103,7 @@ def worst_case(
         budget: How many runs the search may use, rounded up to whole generations.
         seeds: How many fresh seeds confirm the result.
         seed: Chooses the search's own random numbers.
-        feedback: "full" or "bandit".
+        feedback: "full", "bandit" or a `Feedback`.
         out: An .npy file to write the sequence to, for `[rewards] kind = "file"`.
 
     Example:
