@@ -7,6 +7,8 @@ import hashlib
 import io
 import math
 import os
+import platform
+import re
 import time
 import uuid
 import zipfile
@@ -23,6 +25,9 @@ from powers_jax.errors import InputError, notice
 PathLike = str | os.PathLike[str]
 _T = TypeVar("_T")
 _RETRY_SECONDS = (0.05, 0.2, 0.5, 1.0)
+_HOST = hashlib.sha256(platform.node().encode()).hexdigest()[:8]
+_TEMPORARY = re.compile(r"\.(?:([0-9a-f]{8})-(\d+)-)?[0-9a-f]{32}\.tmp")
+_ABANDONED_SECONDS = 3600  # Longer than any write, and than the clocks of two machines differ.
 
 # UTF-32's marks come first, since one of them begins with UTF-16's.
 _MARKS = (
@@ -160,12 +165,18 @@ def _write_through(temporary: Path, path: Path, data: bytes) -> None:
         file.write(data)
         file.flush()
         os.fsync(file.fileno())
+    for wait in _RETRY_SECONDS if os.name == "nt" else ():
+        try:
+            temporary.replace(path)
+            return
+        except PermissionError:  # Windows refuses for as long as another process reads the file.
+            time.sleep(wait)
     temporary.replace(path)
 
 
 def write_whole(path: Path, data: bytes) -> None:
     """Readers see the old file or the new one, never a part. This also holds on NFS and Drive."""
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    temporary = path.with_name(f".{_HOST}-{os.getpid()}-{uuid.uuid4().hex}.tmp")
     try:
         try:
             _write_through(temporary, path, data)
@@ -176,6 +187,44 @@ def write_whole(path: Path, data: bytes) -> None:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def write_for_reading(path: Path, data: bytes) -> None:
+    """A table or figure, which a spreadsheet or a viewer may hold open and so keep locked."""
+    spare = path.with_stem(f"{path.stem}.new")
+    try:
+        write_whole(path, data)
+    except OSError as error:
+        if not path.is_file() or error.errno not in (errno.EACCES, errno.EPERM, errno.EBUSY):
+            raise
+        write_for_reading(spare, data)
+        notice(f"{path} is open in another program, so it is out of date; see {spare.name}")
+    else:
+        with contextlib.suppress(OSError):
+            spare.unlink()
+
+
+def is_abandoned(path: Path) -> bool:
+    return time.time() - path.stat().st_mtime > _ABANDONED_SECONDS
+
+
+def _has_ended(host: str | None, process: str) -> bool:
+    if host != _HOST or os.name != "posix":  # On Windows, signal 0 is no mere question.
+        return False
+    try:
+        os.kill(int(process), 0)
+    except ProcessLookupError:
+        return True
+    return False
+
+
+def remove_leftovers(folder: Path) -> None:
+    """The temporary files of writers that were killed, here and one level down."""
+    for path in (*folder.glob(".*.tmp"), *folder.glob("*/.*.tmp")):
+        with contextlib.suppress(OSError, OverflowError):
+            found = _TEMPORARY.fullmatch(path.name)
+            if found and (is_abandoned(path) or _has_ended(found[1], found[2])):
+                path.unlink()
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:

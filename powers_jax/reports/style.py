@@ -225,6 +225,6 @@ def encoded(figure: Figure, form: str) -> bytes:
 def save(figure: Figure, folder: Path, name: str) -> bytes:
     """Write the figure as PNG and PDF, and return the PNG."""
     image = encoded(figure, "png")
-    files.write_whole(folder / f"{name}.png", image)
-    files.write_whole(folder / f"{name}.pdf", encoded(figure, "pdf"))
+    files.write_for_reading(folder / f"{name}.png", image)
+    files.write_for_reading(folder / f"{name}.pdf", encoded(figure, "pdf"))
     return image

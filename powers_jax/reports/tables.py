@@ -128,5 +128,5 @@ class Table(NamedTuple):
         return f'<div class="scroll"><table><thead><tr>{top}</tr></thead>{rows}</table></div>'
 
     def save(self, folder: Path, name: str, latex: str | None = None) -> None:
-        files.write_whole(folder / f"{name}.csv", self.csv())
-        files.write_whole(folder / f"{name}.tex", (latex or self.latex()).encode())
+        files.write_for_reading(folder / f"{name}.csv", self.csv())
+        files.write_for_reading(folder / f"{name}.tex", (latex or self.latex()).encode())
