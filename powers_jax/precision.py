@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 import jax
+import jax.extend.backend
 
 Precision = Literal["float32", "float64"]
 
@@ -37,7 +38,29 @@ def host_device() -> Any:
 
 
 @contextlib.contextmanager
+def on_the_cpu() -> Iterator[bool]:
+    """Compute on the CPU, and start no accelerator: JAX takes most of a GPU's memory as it does.
+
+    JAX chooses its platforms once. If it has yet to, it is made to choose again afterwards, and
+    this yields True.
+    """
+    from jax._src import xla_bridge  # Nothing public tells whether it has chosen.
+
+    usual = jax.config.values["jax_platforms"]
+    if usual == "cpu" or getattr(xla_bridge, "backends_are_initialized", lambda: True)():
+        with jax.default_device(host_device()):
+            yield False
+        return
+    jax.config.update("jax_platforms", "cpu")
+    try:
+        yield True
+    finally:
+        jax.config.update("jax_platforms", usual)
+        jax.extend.backend.clear_backends()
+
+
+@contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """float64 on the CPU, for checking a user's functions: TPUs have no float64."""
-    with use_precision("float64"), jax.default_device(host_device()):
+    with on_the_cpu(), use_precision("float64"):
         yield

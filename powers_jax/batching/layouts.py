@@ -140,6 +140,10 @@ def choose_layout(
     is the same to the last bit in any sweep. With `narrow`, a few runs get fewer lanes where that
     leaves each lane's arithmetic as it is.
     """
+    if hardware.platform == "tpu" and traces.signature.x64:
+        raise InputError(
+            'a TPU has no float64; use precision = "float32", or set JAX_PLATFORMS=cpu for the CPU'
+        )
     gpu = hardware.platform in ("gpu", "cuda", "rocm")
     least = batch_bytes(traces, width or 1, gpu)
     if least > hardware.memory:
