@@ -197,6 +197,7 @@ def _show(results: "pj.Results") -> None:
 @click.option(
     "--keep-states", is_flag=True, help="Keep final states, to go on from with a larger K."
 )
+@click.option("--part", metavar="I/N", help="Do only share I, from 0, of N, in your own job array.")
 @_resource_options
 def run(
     experiment: str, out: Path, seeds: int | None, episodes: int | None, **options: Any
@@ -208,6 +209,11 @@ def run(
     )
     if results.done.all():
         _show(results)
+    elif options["part"] and not options["detach"]:
+        click.echo(
+            f"Part {options['part']} is done, and so are {results.done.sum():,} of all "
+            f"{results.done.size:,} runs. The last part to finish writes {out}/summary.csv"
+        )
 
 
 @main.command()

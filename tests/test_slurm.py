@@ -1,6 +1,8 @@
 """Sweeps on a real SLURM. `scripts/with-slurm pytest tests/test_slurm.py` starts one for them."""
 
 import os
+import shlex
+import signal
 import subprocess
 import sys
 import time
@@ -62,7 +64,7 @@ class Sweep:
         self.file.write_text(SMALL_FILE.replace("40", "4000").replace("seeds = 6", "seeds = 40"))
         (folder / "sitecustomize.py").write_text(HOLD)
         self.hold.touch()
-        self.options = [f"slurm_setup=export PYTHONPATH={folder}"]
+        self.options = [f"slurm_setup=export PYTHONPATH={folder}:$PYTHONPATH"]
 
     def powers(self, *words):
         command = [sys.executable, "-m", "powers_jax", *map(str, words)]
@@ -156,3 +158,31 @@ def test_detached_jobs_finish_by_themselves(sweep):
     until(lambda: (sweep.out / "summary.csv").exists() and not alive())
     assert "120 done" in sweep.status()
     sweep.finish(sweep.start())
+
+
+def test_a_driver_inside_an_allocation_and_a_gpu_left_idle(sweep, tmp_path):
+    words = ["run", sweep.file, "--out", sweep.out, "--slurm", 2, "--slurm-option", "slurm_time=0"]
+    command = shlex.join([sys.executable, "-m", "powers_jax", *map(str, words)])
+    options = ["--wait", "--mem-per-cpu=1G", "--output", str(log := tmp_path / "driver.log")]
+    code = subprocess.run(["sbatch", *options, "--wrap", command], timeout=300).returncode
+    assert code == 0 and pj.load_results(sweep.out).done.all(), log.read_text()
+    assert log.read_text().count("holds a GPU, but the runs are computed on the CPU") == 1
+    assert "device: cpu" in (said := sweep.status()) and "holds a GPU" in said
+
+
+def test_a_job_that_can_never_start(sweep):
+    driver = sweep.start(options=["slurm_partition=short", "timeout_min=90.5"])
+    said = next(line for line in driver.stdout if "reason" in line)
+    assert "will not start" in said and "PartitionTimeLimit" in said
+    assert "2 queued, 0 failed; SLURM's reason for waiting: PartitionTimeLimit" in sweep.status()
+    driver.send_signal(signal.SIGINT)
+    driver.communicate(timeout=60)
+    assert driver.returncode == 130 and not alive()
+
+
+def test_a_job_that_may_not_requeue_is_submitted_again(sweep):
+    options = ["slurm_additional_parameters={no_requeue=true}", "gpus_per_node=0"]
+    driver = sweep.start(options=options)
+    slurm("scancel", "--signal=USR2", stopped := sweep.under_way()[0])
+    until(lambda: stopped not in alive())
+    assert "GPU" not in sweep.finish(driver)

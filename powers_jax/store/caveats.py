@@ -1,13 +1,15 @@
-"""What a reader of stored results has to be told: runs that were never checked."""
+"""What a reader of stored results has to be told: runs never checked, and runs left out."""
 
 import json
 import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from powers_jax.experiments import kinds
-from powers_jax.store.chunks import Chunk, Store
-from powers_jax.store.manifest import Manifest, parts_of
+from powers_jax.store.chunks import Chunk, Found, Store
+from powers_jax.store.manifest import Manifest, parts_of, ranges_of
 
 REPLAY = "replay"  # A note that names chunks and keys, and says whether their runs came out again.
 _UNCHECKED_VERSIONS = ("0.1.", "0.2.")
@@ -51,6 +53,36 @@ class Verdicts:
         return list(map(verdict, chunk.keys.tolist()))
 
 
+class LeftOut:
+    """Gathers the stored runs that a manifest does not ask for."""
+
+    def __init__(self, manifest: Manifest) -> None:
+        settings = manifest["settings"]
+        self._keys = {setting["key"] for setting in settings}
+        self._tuned = bool(manifest["tuning"] or manifest.get("tuned"))
+        kept = [setting["episodes"] for setting in settings if "lineage" in setting]
+        self._least = min(kept, default=0)
+        self._seeds, self._settings = set[int](), set[str]()
+
+    def add(self, chunk: Chunk, found: Found | None) -> None:
+        others = np.ones(len(chunk.seed), bool)
+        others[found.runs if found else []] = False
+        known = np.array([key in self._keys for key in chunk.keys.tolist()])[chunk.setting]
+        self._seeds.update(chunk.seed[others & known].tolist())
+        # Neither an earlier search's choice nor a run that has since been extended is missed.
+        if not self._tuned and chunk.episodes[-1] >= self._least:
+            self._settings.update(chunk.keys[chunk.setting[~known]].tolist())
+
+    def record(self) -> dict[str, Any]:
+        seeds = ranges_of(np.array(sorted(self._seeds))) if self._seeds else []
+        return {"seeds": seeds, "settings": len(self._settings)}
+
+
+def listed(ranges: list[list[int]]) -> str:
+    spans = [f"{a} to {b - 1}" if b - a > 1 else str(a) for a, b in ranges[:6]]
+    return ", ".join(spans + ["..."] * (len(ranges) > 6))
+
+
 def caveats(metadata: dict[str, Any]) -> Iterator[str]:
     """From the `metadata` of results."""
     counts = metadata["doubtful_runs"]
@@ -64,4 +96,13 @@ def caveats(metadata: dict[str, Any]) -> Iterator[str]:
         yield (
             f"{count:,} runs of your own code are from powers-jax 0.2.1 or earlier and may be "
             "wrong: they did not all come out again when checked, and were kept with --same-code"
+        )
+    seeds, settings = (metadata["left_out"][name] for name in ("seeds", "settings"))
+    others = [f"on other seeds ({listed(seeds)})"] * bool(seeds)
+    others += [f"of {settings:,} other setting{'s' * (settings > 1)}"] * bool(settings)
+    if others:
+        yield (
+            f"The folder also holds runs {' and '.join(others)}, which its last command did not "
+            "ask for and which are left out here. An experiment that names them brings them back, "
+            "without computing them again"
         )

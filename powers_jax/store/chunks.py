@@ -182,7 +182,8 @@ class FolderStore(Store):
 
     def add_note(self, kind: str, note: Note) -> None:
         path = self.folder / "notes" / f"{kind}-{digest(note)}.json"
-        files.write_whole(path, json.dumps({"format": FORMAT, **note}).encode())
+        if not path.exists():
+            files.write_whole(path, json.dumps({"format": FORMAT, **note}).encode())
 
     def names(self) -> list[str]:
         return sorted(path.stem for path in (self.folder / "chunks").glob("[!.]*.npz"))
@@ -215,7 +216,8 @@ class FolderStore(Store):
         files.write_arrays(path, {"format": FORMAT, **chunk._asdict()})
 
     def _remove(self, name: str) -> None:
-        (self.folder / "summary.csv").unlink(missing_ok=True)  # Its means include these runs.
+        with contextlib.suppress(OSError):
+            (self.folder / "summary.csv").unlink()  # Its means include these runs.
         (self.folder / "chunks" / f"{name}.npz").unlink(missing_ok=True)
 
     def delete(self) -> None:
@@ -261,15 +263,17 @@ class Index:
             marks[self.places(*run)] = True
         return marks
 
+    def find(self, name: str, chunk: Chunk) -> Found | None:
+        rows = [self._rows.get(key, []) for key in chunk.keys.tolist()]
+        place = np.searchsorted(self._sorted, chunk.seed).clip(max=len(self.seeds) - 1)
+        asked = np.flatnonzero(self._sorted[place] == chunk.seed)
+        if not (pairs := [(run, row) for run in asked for row in rows[chunk.setting[run]]]):
+            return None
+        runs, settings = np.array(pairs).T
+        return Found(name, chunk, runs, settings, self._order[place[runs]])
+
     def scan(self, store: Store, names: list[str] | None = None) -> Iterator[Found]:
-        for name, chunk in store.chunks(names):
-            rows = [self._rows.get(key, []) for key in chunk.keys.tolist()]
-            place = np.searchsorted(self._sorted, chunk.seed).clip(max=len(self.seeds) - 1)
-            asked = np.flatnonzero(self._sorted[place] == chunk.seed)
-            pairs = [(run, row) for run in asked for row in rows[chunk.setting[run]]]
-            if pairs:
-                runs, settings = np.array(pairs).T
-                yield Found(name, chunk, runs, settings, self._order[place[runs]])
+        return filter(None, (self.find(*named) for named in store.chunks(names)))
 
     def done(self, store: Store, names: list[str] | None = None) -> np.ndarray:
         """[settings, seeds]."""

@@ -14,7 +14,7 @@ from powers_jax.errors import InputError, import_extra, unknown
 from powers_jax.experiments.experiment import Experiment
 from powers_jax.parts.policies import Policy
 from powers_jax.simulation.metrics import BUILT_IN, RESERVED
-from powers_jax.store.caveats import Verdicts
+from powers_jax.store.caveats import LeftOut, Verdicts
 from powers_jax.store.chunks import Found, Index, Store
 from powers_jax.store.manifest import Manifest, parts_of
 from powers_jax.store.names import problem_key, problem_parts
@@ -87,7 +87,12 @@ class Results:
         self._chunks: dict[int, list[str]] = defaultdict(list)
         environments, verdicts = set(), Verdicts(store, manifest)
         doubtful = {word: np.zeros_like(self.done) for word in ("unchecked", "differing")}
-        for name, chunk, runs, rows, columns in self._index.scan(store):
+        left_out = LeftOut(manifest)
+        for name, chunk in store.chunks():
+            left_out.add(chunk, found := self._index.find(name, chunk))
+            if found is None:
+                continue
+            runs, rows, columns = found[2:]
             self.done[rows, columns] = True
             values = dict(
                 zip(chunk.metrics.tolist(), chunk.values[runs].swapaxes(0, 1), strict=True)
@@ -110,6 +115,7 @@ class Results:
         self.metadata: dict[str, Any] = manifest | {
             "environments": [json.loads(text) for text in sorted(environments)],
             "doubtful_runs": {word: int(marks.sum()) for word, marks in doubtful.items()},
+            "left_out": left_out.record(),
         }
 
     def __len__(self) -> int:

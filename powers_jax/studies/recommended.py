@@ -19,8 +19,8 @@ from powers_jax.store.chunks import open_store
 from powers_jax.store.describing import describe_component
 from powers_jax.studies.common import Findings, Resources, contests, grouped_bars, tuned
 from powers_jax.sweeps.contests import rounds
-from powers_jax.sweeps.dispatch import Resources as Machines
 from powers_jax.sweeps.dispatch import complete
+from powers_jax.sweeps.resources import Resources as Machines
 from powers_jax.sweeps.results import conclude
 from powers_jax.sweeps.resuming import join
 from powers_jax.sweeps.tuning import FIRST_TUNING_SEED

@@ -2,19 +2,21 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from powers_jax.batching.checking import Unsound
 from powers_jax.batching.runner import Segment
 from powers_jax.sweeps.dividing import Job
-from powers_jax.sweeps.engines.base import Engine
+from powers_jax.sweeps.engines.base import Engine, OutOfMemory
 from powers_jax.sweeps.faults import Faults
 from powers_jax.sweeps.progress import Progress
 from powers_jax.sweeps.writer import Writer, is_void
 
 # Remote state is fetched after a fifth of the time spent so far, within these bounds in seconds.
 _FETCH_SECONDS = (60.0, 900.0)
+# A cluster that grows on demand is asked for a device for this many runs, up to a limit.
+_RUNS_FOR_A_DEVICE, _MOST_ASKED_FOR = 4, 64
 
 
 class _Slice(NamedTuple):
@@ -31,8 +33,13 @@ def compute(
     writer: Writer,
     progress: Progress,
     faults: Faults,
+    narrow: Callable[[Job, OutOfMemory], None],
 ) -> bool:
-    """Whether all jobs were finished. If new accelerators would idle, it saves all and stops."""
+    """Whether all jobs were finished.
+
+    It saves all and stops, for the runs to be divided again, if new accelerators would idle or a
+    batch does not fit in memory.
+    """
     pending: dict[Any, _Slice] = {}
     began, planned, regrouping = time.monotonic(), engine.hardware(), False
 
@@ -54,12 +61,18 @@ def compute(
         while len(pending) < room and (job := next(jobs, None)):
             start(job)
         progress.running = sum(len(one.job.keys) for one in pending.values())
+        if planned.platform != "cpu":
+            engine.ask_for(min(progress.runs // _RUNS_FOR_A_DEVICE, _MOST_ASKED_FOR))
 
     try:
         fill()
         while pending:
             for future, segment in engine.wait(pending).items():
                 job, before, avoided, fetched = pending.pop(future)
+                if isinstance(segment, OutOfMemory):
+                    narrow(job, segment)
+                    regrouping = True
+                    continue
                 if segment is not None:
                     faults.found(job.cohort.group, segment.faults)
                 if isinstance(segment, Unsound):
@@ -70,7 +83,7 @@ def compute(
                     continue
                 finished = segment.episodes == job.runner.recipe.problem.episodes
                 writer.take(job, segment, finished)
-                if not finished and not (regrouping and segment.state):
+                if not finished and not (regrouping and segment.state and writer.saves_state):
                     submit(job, segment, None if segment.state else fetched)
                 progress.add((segment.episodes - before) * len(job.keys), finished * len(job.keys))
             faults.look_if_due()

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from powers_jax._version import VERSION
 from powers_jax.batching.hardware import Hardware
 from powers_jax.batching.layouts import Layout, batch_bytes, batch_count, choose_layout, state_bytes
 from powers_jax.batching.runner import Batch, Runner, numbers_of
+from powers_jax.batching.tracing import Traces
 from powers_jax.simulation.problem import PerSeed
 from powers_jax.store.digests import digest
 from powers_jax.store.states import Saved, furthest
@@ -141,7 +142,9 @@ def cohorts_of(
     hardware: Hardware,
     width: int | None = None,
     tuning: bool = False,
+    widest: Mapping[Traces, int] | None = None,
 ) -> list[Cohort]:
+    """`widest` has the programs whose batches ran out of memory, and how wide they may be."""
     by_setting, free_of_k = defaultdict(list), dict[Any, bool]()
     for one in saved:
         for key in set(one.keys):
@@ -159,6 +162,8 @@ def cohorts_of(
         narrow = problem.episodes * state_bytes(runner.traces) >= _NARROW_WORK
         narrow |= not tuning and problem.episodes * problem.example.horizon >= _NARROW_STEPS
         layout = choose_layout(runner.traces, share, len(rows), width, narrow)
+        if widest and layout.width > widest.get(runner.traces, layout.width):
+            layout = choose_layout(runner.traces, share, len(rows), widest[runner.traces])
         # A CPU's batch takes as long half full, so more of them would not help.
         even = 1 if hardware.platform == "cpu" or width else devices
         cohorts.append(
@@ -204,3 +209,14 @@ def shares(plan: Plan, missing: np.ndarray, count: int) -> list[np.ndarray]:
     spread = devices_for(list(map(len, groups)), count)
     pieces = [p for runs, n in zip(groups, spread, strict=True) for p in np.array_split(runs, n)]
     return [np.concatenate(pieces[job::count]) for job in range(min(count, len(pieces)))]
+
+
+def part_of(plan: Plan, index: int, count: int) -> np.ndarray:
+    """[settings, seeds]: one of `count` parts, the same whatever is done already.
+
+    The runs are dealt out in turn, so each part gets its share of every costly learner.
+    """
+    rows, seeds = np.concatenate([group.rows for group in plan.groups]), len(plan.sweep.seeds)
+    dealt = np.zeros(len(rows) * seeds, bool)
+    dealt[index::count] = True
+    return dealt.reshape(len(rows), seeds)[np.argsort(rows)]

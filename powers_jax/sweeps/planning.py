@@ -73,6 +73,11 @@ class Plan(NamedTuple):
     store: Store
     claim: Callable[[], None] = _nothing  # stores the manifest, once every check has passed
 
+    def episodes(self, runs: np.ndarray) -> int:
+        """In all of these runs [settings, seeds]."""
+        counts = zip(self.sweep.settings, runs.sum(1).tolist(), strict=True)
+        return sum(setting.problem.episodes * count for setting, count in counts)
+
 
 def groups_of(sweep: Sweep, plain: bool = False, earlier: Sequence[Group] = ()) -> list[Group]:
     """`earlier` are those of this sweep before it gained more settings, and keep their traces."""

@@ -16,9 +16,10 @@ from powers_jax.errors import notice
 from powers_jax.store.caveats import REPLAY, Verdicts
 from powers_jax.store.chunks import Index
 from powers_jax.store.manifest import ranges_of
-from powers_jax.sweeps.dispatch import Resources, complete
+from powers_jax.sweeps.dispatch import complete
 from powers_jax.sweeps.engines.slurm import Slurm
 from powers_jax.sweeps.planning import Plan
+from powers_jax.sweeps.resources import Resources
 from powers_jax.sweeps.results import agreement
 
 _SAMPLE = 256  # Runs of each program. They miss a fault in 2% of the runs once in 176 times.

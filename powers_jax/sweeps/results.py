@@ -12,11 +12,12 @@ from powers_jax.batching.runner import Batch, numbers_of
 from powers_jax.errors import InputError, notice
 from powers_jax.experiments.experiment import Experiment, Sweep, sweep_of
 from powers_jax.parts.policies import Policy
-from powers_jax.store.caveats import caveats
+from powers_jax.store.caveats import caveats, listed
 from powers_jax.store.chunks import FolderStore
 from powers_jax.store.combining import CombinedStore, combined
 from powers_jax.store.csv_text import csv_bytes
 from powers_jax.store.results import Results, summary_rows
+from powers_jax.store.seeds import with_all_seeds
 from powers_jax.sweeps.planning import Plan
 from powers_jax.sweeps.rebuilding import rebuilt
 
@@ -73,12 +74,28 @@ def results_of(plan: Plan) -> Results:
     return Results(plan.store, plan.manifest, replay)
 
 
+def _write_summary(plan: Plan, results: Results, own: bytes) -> None:
+    """It is of the folder, as `load_results` is, so it has other commands' seeds too."""
+    folder = plan.store.folder
+    assert folder is not None
+    if (whole := with_all_seeds(plan.store, plan.manifest)) is not plan.manifest:
+        results = results_of(plan._replace(manifest=whole))
+        own = csv_bytes(*summary_rows(results))
+        notice(
+            f"{folder} also holds other commands' seeds, so summary.csv and load_results have the "
+            f"seeds {listed(whole['seeds'])}"
+        )
+    files.write_for_reading(folder / "summary.csv", own)
+    for caveat in caveats(results.metadata) if plan.store.root is plan.store else ():
+        notice(caveat)
+
+
 def conclude(plan: Plan) -> Results:
     """The results, with summary.csv written and failed runs named."""
     results = results_of(plan)
     columns, rows = summary_rows(results)
     if plan.store.folder is not None:
-        files.write_whole(plan.store.folder / "summary.csv", csv_bytes(columns, rows))
+        _write_summary(plan, results, csv_bytes(columns, rows))
     if failed := [(number, row) for number, row in enumerate(rows) if row["failed"]]:
         named = (
             f"setting {n} ({row['label']}), seeds {row['failed_seeds']}" for n, row in failed[:3]
@@ -112,7 +129,7 @@ def opened(folder: Any, *more: files.PathLike) -> Results:
     for store in stores:
         if (manifest := store.manifest()) is None:
             raise InputError(f"{store.folder} holds no results: it has no store.json")
-        manifests.append(manifest)
+        manifests.append(with_all_seeds(store, manifest))
     if not stores:
         raise InputError("the list of folders is empty")
     replay = functools.partial(_final_policy, None, False)

@@ -4,9 +4,10 @@ from powers_jax.errors import InputError, notice
 from powers_jax.experiments.experiment import Sweep
 from powers_jax.store import joining, states
 from powers_jax.store.chunks import Store
-from powers_jax.sweeps.dispatch import Resources
+from powers_jax.store.seeds import note_seeds
 from powers_jax.sweeps.planning import Plan, plan_of
 from powers_jax.sweeps.replay import Outcome, record, replay
+from powers_jax.sweeps.resources import Resources
 
 
 def _judge(plan: Plan, outcome: Outcome, same_code: bool) -> None:
@@ -69,6 +70,8 @@ def join(
         if (now := store.manifest()) != seen:  # Another process has come in between.
             seen = now
             check()
+        for one in filter(None, (seen, manifest)):  # Earlier versions left no note of theirs.
+            note_seeds(store, one)
         store.set_manifest(manifest)
         seen = store.manifest()
 

@@ -1,5 +1,7 @@
 """Running an experiment."""
 
+import os
+import re
 from typing import Any
 
 from powers_jax import files
@@ -8,9 +10,38 @@ from powers_jax.experiments.experiment import Experiment, sweep_of
 from powers_jax.store.chunks import open_store
 from powers_jax.store.joining import continuing
 from powers_jax.store.results import Results
-from powers_jax.sweeps.dispatch import Resources, complete, driving
+from powers_jax.sweeps.dispatch import complete, complete_share
+from powers_jax.sweeps.dividing import part_of
+from powers_jax.sweeps.resources import Resources, driving
 from powers_jax.sweeps.results import conclude, results_of
 from powers_jax.sweeps.resuming import join
+
+# What tells the tasks of a job array apart, in SLURM, PBS, Torque, LSF, Grid Engine, Kubernetes,
+# the batch services of AWS and Google, and on a TPU pod.
+_ARRAY_INDICES = (
+    *("SLURM_ARRAY_TASK_ID", "PBS_ARRAY_INDEX", "PBS_ARRAYID", "LSB_JOBINDEX", "SGE_TASK_ID"),
+    *("JOB_COMPLETION_INDEX", "AWS_BATCH_JOB_ARRAY_INDEX", "BATCH_TASK_INDEX", "TPU_WORKER_ID"),
+)
+
+
+def _part(given: Any) -> tuple[int, int]:
+    text = "/".join(map(str, given)) if isinstance(given, tuple | list) else str(given)
+    found = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", text)
+    if not found or not int(found[1]) < int(found[2]):
+        raise InputError(f"part {text:.60} should be I/N, with I from 0 to N - 1, such as 0/4")
+    return int(found[1]), int(found[2])
+
+
+def _notice_any_array() -> None:
+    for name in _ARRAY_INDICES:
+        value = os.environ.get(name, "")
+        alone = (name, value) == ("LSB_JOBINDEX", "0")  # As LSF says of a job in no array.
+        alone |= name == "TPU_WORKER_ID" and "," not in os.environ.get("TPU_WORKER_HOSTNAMES", ",")
+        if value.isdigit() and not alone:
+            return notice(
+                f"{name} is set, and this process computes every run. If the array's other tasks "
+                "run the same experiment, give each --part I/N (part=(I, N)), with I from 0"
+            )
 
 
 def run(
@@ -25,6 +56,7 @@ def run(
     same_code: bool = False,
     keep_states: bool = False,
     plain: bool = False,
+    part: tuple[int, int] | str | None = None,
 ) -> Results:
     """Run every setting for every seed. The same call resumes from what `out` holds.
 
@@ -41,6 +73,8 @@ def run(
             from it if the learner does not depend on K.
         plain: Compute with `jit` and `vmap` alone, with no rewriting and no hints. It is slower,
             and gives the same runs up to rounding, so it shares a folder with them.
+        part: (I, N) or "I/N" does only share I, from 0, of N even shares of the runs. It is for N
+            processes with the same `out`, of which the last to finish writes the summary.
 
     Example:
         >>> experiment = pj.Experiment(pj.river_swim(), pj.Random(), episodes=50, seeds=3)
@@ -52,12 +86,19 @@ def run(
         raise InputError(f"{out} holds the results of tuning; choose another folder")
     if keep_states and out is None:
         raise InputError("keep_states needs `out`, a folder to keep them in")
+    share = None if part is None else _part(part)
+    if share and out is None:
+        raise InputError("part needs `out`, a folder that all the parts can reach")
+    if not share and out is not None and scheduler is None:
+        _notice_any_array()
     with driving(scheduler):
         sweep = continuing(store, sweep) if keep_states else sweep
         plan = join(store, sweep, resources, keep_states=keep_states)
         try:
+            if share:
+                return complete_share(plan, resources, part_of(plan, *share))
             complete(plan, resources)
         except Detached as news:
             notice(f"{news}. `powers status {out}` follows them.")
             return results_of(plan)
-    return conclude(plan)
+        return conclude(plan)

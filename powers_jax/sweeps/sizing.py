@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from powers_jax.batching.hardware import Hardware, local_hardware
+from powers_jax.batching.hardware import Hardware, local_hardware, unused_accelerator
 from powers_jax.batching.runner import Batch, numbers_of
+from powers_jax.errors import notice
 from powers_jax.experiments.experiment import Experiment, Sweep, sweep_of
 from powers_jax.readers.previews import preview
 from powers_jax.store.chunks import Store
@@ -64,6 +65,8 @@ def check(experiment: Experiment, *, trial: bool = False) -> dict[str, Any]:
         >>> sizes = pj.check(pj.Experiment(pj.hard_instance(), pj.Oppo(beta=1), episodes=1000))
     """
     sweep, hardware = sweep_of(experiment), local_hardware()
+    if unused := unused_accelerator():
+        notice(unused)
     seeds = len(sweep.seeds)
     everything = np.broadcast_to(True, (len(sweep.settings), seeds))
     groups = dividing.checked(groups_of(sweep), everything, hardware, None)

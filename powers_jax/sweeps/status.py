@@ -9,9 +9,12 @@ from typing import Any
 
 from tqdm import tqdm
 
-from powers_jax.errors import JobsFailed
+from powers_jax.errors import JobsFailed, notice
+from powers_jax.store.caveats import REPLAY, caveats
 from powers_jax.store.chunks import FolderStore
 from powers_jax.store.results import Results
+from powers_jax.sweeps.engines.base import device_in
+from powers_jax.sweeps.engines.slurm import news_of
 from powers_jax.sweeps.engines.slurm_queue import ENDED, WORKING, Queue
 from powers_jax.sweeps.results import opened
 
@@ -27,9 +30,8 @@ def _beats(folder: Path) -> list[dict[str, Any]]:
     return found
 
 
-def _jobs(folder: Path) -> tuple[str, list[dict[str, int]], bool]:
+def _jobs(queue: Queue) -> tuple[str, list[dict[str, int]], bool]:
     """A line on the SLURM jobs, the work of those that wait, and whether any is at work."""
-    queue = Queue(folder)
     try:
         states = queue.states()
     except JobsFailed as error:
@@ -42,13 +44,15 @@ def _jobs(folder: Path) -> tuple[str, list[dict[str, int]], bool]:
     counts, loads = Counter(kinds.values()), queue.recorded()["jobs"]
     shown = ["done", "running", "queued", *["suspended"] * ("suspended" in counts), "failed"]
     line = "jobs: " + ", ".join(f"{counts[word]} {word}" for word in shown)
+    if reasons := sorted(set(queue.reasons.values())):
+        line += f"; SLURM's reason for waiting: {', '.join(reasons)}"
     line += f" (the logs are in {queue.folder})" * ("failed" in counts)
     waiting = [loads[job] for job, kind in kinds.items() if kind == "queued" and job in loads]
     return line, waiting, "running" in counts
 
 
 def _report(results: Results, folder: Path, more_to_come: bool) -> list[str]:
-    (jobs, waiting, at_work), beats = _jobs(folder), _beats(folder)
+    (jobs, waiting, at_work), beats = _jobs(queue := Queue(folder)), _beats(folder)
     beats = beats if at_work or not jobs else []
     done, failed = int(results.done.sum()), int(results.failed.sum())
     left = results.done.size - done
@@ -60,17 +64,23 @@ def _report(results: Results, folder: Path, more_to_come: bool) -> list[str]:
     lines = [f"{results.metadata['name']}: {results.done.size:,} runs", f"runs: {counts}"]
     lines[-1] += f", {idle:,} not started" * (idle > 0)
     lines += [jobs] * bool(jobs)
-    if pace := sum(beat["pace"] for beat in beats):
+    devices = {beat["device"] for beat in beats if beat.get("device")}
+    devices |= queue.devices()[0] if left else set()
+    devices = devices or set(map(device_in, results.metadata["environments"]))
+    lines += [f"device: {', '.join(sorted(devices))}"] * bool(devices)
+    for news in (*news_of(queue), *(text for beat in beats for text in beat.get("unused", ()))):
+        notice(news)
+    if not left:
+        lines.append("time left: none")
+    elif pace := sum(beat["pace"] for beat in beats):
         seconds = sum(load["episodes"] for load in (*beats, *waiting)) / pace
         lines.append(
             f"time left: about {tqdm.format_interval(seconds)}" + " in this round" * more_to_come
         )
     elif running or queued or (jobs and at_work):
         lines.append("time left: not known until some runs have made progress")
-    elif left:
-        lines.append("Nothing is at work on it. The same command resumes.")
     else:
-        lines.append("time left: none")
+        lines.append("Nothing is at work on it. The same command resumes.")
     return lines
 
 
@@ -81,4 +91,9 @@ def status(folder: Path) -> str:
     manifest, candidates = store.manifest(), trials.manifest()
     if candidates is not None and (manifest is None or _beats(folder / "tuning")):
         return "\n".join(_report(opened(folder / "tuning"), folder / "tuning", True))
-    return "\n".join(_report(opened(folder), folder, False))
+    lines = _report(results := opened(folder), folder, False)
+    for caveat in caveats(results.metadata):
+        notice(caveat)
+    if _beats(folder / REPLAY) or _jobs(Queue(folder / REPLAY))[1]:
+        lines.append("Stored runs are being replayed, before the sweep goes on.")
+    return "\n".join(lines)

@@ -26,9 +26,10 @@ from powers_jax.store.names import problem_key, problem_parts, shared_words
 from powers_jax.store.results import Results, setting_rows
 from powers_jax.sweeps.contests import Contest, contests_of, eliminate
 from powers_jax.sweeps.criteria import Criterion, criterion_of
-from powers_jax.sweeps.dispatch import Resources, complete, driving
+from powers_jax.sweeps.dispatch import complete
 from powers_jax.sweeps.doubts import doubts_about
 from powers_jax.sweeps.refining import refine
+from powers_jax.sweeps.resources import Resources, driving
 from powers_jax.sweeps.results import conclude, results_of
 from powers_jax.sweeps.resuming import join
 

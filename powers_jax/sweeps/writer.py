@@ -50,7 +50,7 @@ class Writer:
         self._finished: list[tuple[Job, Segment]] = []
         self._unsaved: dict[int, tuple[Job, Segment]] = {}
         self._began = self._written = self._saved = time.monotonic()
-        self._cost = 0.0
+        self._cost, self.saves_state = 0.0, unfinished is not None
         self._on_drive = unfinished is not None and files.on_google_drive(unfinished)
 
     def take(self, job: Job, segment: Segment, finished: bool) -> None:

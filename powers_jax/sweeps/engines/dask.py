@@ -20,28 +20,32 @@ from typing import Any
 import jax
 
 from powers_jax._version import VERSION
-from powers_jax.batching.hardware import Hardware, local_hardware
+from powers_jax.batching.hardware import Hardware, local_hardware, unused_accelerator
 from powers_jax.batching.runner import Batch, Runner, Segment, on_host
 from powers_jax.errors import InputError, JobsFailed, import_extra, notice
 from powers_jax.sweeps.dividing import Job
-from powers_jax.sweeps.engines.base import Outcome, advanced, local_environment
+from powers_jax.sweeps.engines.base import Outcome, advanced, goes_on, local_environment
 from powers_jax.sweeps.engines.shipping import pack
 
 _SLICE_SECONDS = 10.0
 _CONNECT_SECONDS = 10
 _MOST_LOSSES = 4  # Of workers, by one batch in a row.
 _LOST = "the connection to the Dask scheduler was lost, or it dropped the work"
+_TASK = "powers-slice"  # Dask expects tasks whose keys start alike to take equally long.
 _LOCK = threading.Lock()
 _held: dict[str, Segment] = {}  # On a worker: the batches in progress there.
 
 
-def _survey(memory_gb: float | None, dask_worker: Any) -> tuple[str, Hardware, str]:
+def _survey(memory_gb: float | None, dask_worker: Any) -> tuple[str, Hardware, str, str | None]:
     hardware = local_hardware(1, memory_gb, dask_worker.memory_manager.memory_limit)
     if not memory_gb:  # Its threads share the memory.
         hardware = dataclasses.replace(
             hardware, memory=hardware.memory / dask_worker.state.nthreads
         )
-    return VERSION, hardware, local_environment()
+    unused, count = unused_accelerator(), jax.local_device_count()
+    if hardware.platform != "cpu" and count > 1:
+        unused = f"it sees {count} devices and uses only the first; start a worker for each one"
+    return VERSION, hardware, local_environment(), unused
 
 
 @functools.lru_cache(maxsize=32)
@@ -66,6 +70,10 @@ def _advance(
     return on_host(segment) if fetch else segment._replace(state=[])
 
 
+def _key() -> str:
+    return f"{_TASK}-{uuid.uuid4().hex}"
+
+
 def _release(session: str) -> None:
     for name in [name for name in list(_held) if name.startswith(session)]:
         _held.pop(name, None)
@@ -86,13 +94,15 @@ class DaskEngine:
             raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
         self._session, self._recipes = uuid.uuid4().hex, dict[Runner, Any]()
         self._homes: dict[str, str] = {}  # The worker of each batch in progress.
-        self._names: dict[Any, tuple[str, int]] = {}  # Each future's batch, and its K.
+        self._names: dict[Any, tuple[str, Job]] = {}  # Each future's batch.
+        self._memory_gb, self._surveyed, self.unused = memory_gb, set[str](), list[str]()
+        self._wishes: list[Any] = []
         self._losses = Counter[str]()
         # The client logs its tracebacks as it loses the scheduler, and we say so in one line.
         self._logger = logging.getLogger("distributed.client")
         self._logger.addFilter(self._is_news)
         try:
-            self._look_around(memory_gb)
+            self._look_around()
         except BaseException:
             self.close()
             raise
@@ -100,15 +110,26 @@ class DaskEngine:
     def _is_news(self, record: logging.LogRecord) -> bool:
         return self._client.status == "running" and not record.exc_info
 
-    def _look_around(self, memory_gb: float | None) -> None:
+    def _look_around(self) -> None:
+        found = []
         with self._connected():
             if not self._client.nthreads():
                 notice("the Dask scheduler has no workers yet; waiting for one")
-            self._client.submit(int, pure=False).result()
-            found = list(self._client.run(_survey, memory_gb).values())
-        if others := {version for version, _, _ in found} - {VERSION}:
+            while not found:  # An adaptive cluster may let an idle worker go at once.
+                self._client.submit(int, pure=False).result()
+                found = self._survey(None)
+        self._hardware, self.environment = min(found, key=lambda one: one[0].memory)
+
+    def _survey(self, workers: list[str] | None) -> list[tuple[Hardware, str]]:
+        found = self._client.run(_survey, self._memory_gb, workers=workers)
+        self._surveyed.update(found)
+        if others := {version for version, *_ in found.values()} - {VERSION}:
             raise InputError(f"the workers have powers-jax {min(others)}, and this is {VERSION}")
-        _, self._hardware, self.environment = min(found, key=lambda one: one[1].memory)
+        for *_, unused in found.values():
+            if unused and (news := f"on a Dask worker, {unused}") not in self.unused:
+                self.unused.append(news)
+                notice(news)
+        return [(hardware, environment) for _, hardware, environment, _ in found.values()]
 
     @contextlib.contextmanager
     def _connected(self) -> Iterator[None]:
@@ -131,6 +152,20 @@ class DaskEngine:
         # An accelerator's batch is long and large, so none waits behind it.
         return (1 + (self._hardware.platform == "cpu")) * max(1, sum(self._workers().values()))
 
+    def ask_for(self, workers: int) -> None:
+        """An adaptive cluster counts the tasks that it sees, and we give it one for each device.
+
+        So a task that no worker can take stands for each further device that would be of use.
+        """
+        count = max(0, workers - len(self._names))
+        with self._connected():
+            for wish in self._wishes[count:]:
+                wish.release()
+            self._wishes = self._wishes[:count] + [
+                self._client.submit(int, key=_key(), resources={"another-device": 1})
+                for _ in range(count - len(self._wishes))
+            ]
+
     def _home(self, name: str) -> str:
         """Where the batch is, or else the least busy worker."""
         while name not in self._homes:
@@ -148,6 +183,9 @@ class DaskEngine:
             segment = segment._replace(values=segment.values[:0], state=[])
         home = self._home(name)
         with self._connected():
+            if home not in self._surveyed:
+                with contextlib.suppress(OSError):  # If it has gone already, `wait` will see that.
+                    self._survey([home])
             if job.runner not in self._recipes:
                 # A task, unlike scattered data, is made again if the worker that holds it dies.
                 parts = [recipe.problem, recipe.learner, *(f for _, f in recipe.metrics)]
@@ -157,8 +195,8 @@ class DaskEngine:
             work = self._recipes[job.runner], name, (job.batch, segment), _SLICE_SECONDS, fetch
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")  # Saved state, once.
-                future = self._client.submit(_advance, *work, pure=False, workers=[home])
-        self._names[future] = name, recipe.problem.episodes
+                future = self._client.submit(_advance, *work, key=_key(), workers=[home])
+        self._names[future] = name, job
         return future
 
     def wait(self, futures: Collection[Any]) -> dict[Any, Outcome]:
@@ -169,7 +207,7 @@ class DaskEngine:
         return {future: self._outcome(future, workers) for future in gone}
 
     def _outcome(self, future: Any, workers: Collection[str]) -> Outcome:
-        (name, episodes), segment = self._names.pop(future), None
+        (name, job), segment = self._names.pop(future), None
         with self._connected(), contextlib.suppress(self._distributed.KilledWorker):
             # A result that goes down with its worker would be waited for without end.
             while segment is None and self._homes[name] in workers:
@@ -185,7 +223,7 @@ class DaskEngine:
                 raise JobsFailed("a batch killed several Dask workers; try a lower --memory-gb")
         else:
             self._losses.pop(name, None)
-        if not isinstance(segment, Segment) or segment.episodes == episodes:
+        if not goes_on(job, segment):
             del self._homes[name]
         return segment
 
@@ -197,7 +235,7 @@ class DaskEngine:
 
     def close(self) -> None:
         self.forget()
-        self._recipes = {}
+        self._recipes, self._wishes = {}, []
         if self._own:
             self._client.close(timeout=2)
         self._logger.removeFilter(self._is_news)

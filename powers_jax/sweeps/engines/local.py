@@ -1,17 +1,17 @@
 """Batches on this machine's devices."""
 
 import concurrent.futures
-import itertools
-import threading
+from collections import Counter
 from collections.abc import Collection
 from typing import Any
 
 import jax
 
-from powers_jax.batching.hardware import Hardware
+from powers_jax.batching.hardware import Hardware, unused_accelerator
 from powers_jax.batching.runner import Segment
+from powers_jax.errors import notice
 from powers_jax.sweeps.dividing import Job
-from powers_jax.sweeps.engines.base import Outcome, advanced, local_environment
+from powers_jax.sweeps.engines.base import Outcome, advanced, goes_on, local_environment
 
 _SLICE_SECONDS = 1.0
 
@@ -21,10 +21,14 @@ class LocalEngine:
 
     def __init__(self, hardware: Hardware) -> None:
         self._hardware, self.environment = hardware, local_environment()
-        devices, self._mine = itertools.cycle(jax.local_devices()), threading.local()
-        self._pool = concurrent.futures.ThreadPoolExecutor(
-            hardware.workers, initializer=lambda: setattr(self._mine, "device", next(devices))
-        )
+        self._devices = jax.local_devices()[: hardware.workers]
+        self._pool = concurrent.futures.ThreadPoolExecutor(hardware.workers)
+        # A batch stays on one device, which has its state and its compiled program.
+        self._homes: dict[int, Any] = {}
+        self._jobs: dict[Any, Job] = {}
+        self.unused = list(filter(None, [unused_accelerator()]))
+        for unused in self.unused:
+            notice(unused)
 
     def hardware(self) -> Hardware:
         return self._hardware
@@ -33,17 +37,26 @@ class LocalEngine:
         return fits
 
     def submit(self, job: Job, segment: Segment | None, fetch: bool) -> Any:
-        runner = job.runner
-        return self._pool.submit(
-            lambda: advanced(runner, job.batch, segment, _SLICE_SECONDS, self._mine.device)
-        )
+        if id(job) not in self._homes:
+            busy = Counter(self._homes.values())
+            self._homes[id(job)] = min(self._devices, key=busy.__getitem__)
+        work = job.runner, job.batch, segment, _SLICE_SECONDS, self._homes[id(job)]
+        self._jobs[future := self._pool.submit(advanced, *work)] = job
+        return future
 
     def wait(self, futures: Collection[Any]) -> dict[Any, Outcome]:
         done = concurrent.futures.wait(futures, 1.0, concurrent.futures.FIRST_COMPLETED).done
-        return {future: future.result() for future in done}
+        outcomes = {future: future.result() for future in done}
+        for future, outcome in outcomes.items():
+            if not goes_on(job := self._jobs.pop(future), outcome):
+                del self._homes[id(job)]
+        return outcomes
+
+    def ask_for(self, workers: int) -> None:
+        """This machine has what it has."""
 
     def forget(self) -> None:
-        """It holds no state of its own."""
+        self._homes.clear()
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

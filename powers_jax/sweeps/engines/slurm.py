@@ -2,27 +2,43 @@
 
 import contextlib
 import dataclasses
+import json
 import os
 import pickle
-import signal
+import re
 import subprocess
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
+from powers_jax import files
 from powers_jax.arguments import Count, check_value
-from powers_jax.errors import InputError, JobsFailed, import_extra
+from powers_jax.batching.hardware import unused_accelerator
+from powers_jax.errors import InputError, JobsFailed, import_extra, notice
 from powers_jax.helptext import Documented, readable
-from powers_jax.sweeps.engines.slurm_options import parameters
+from powers_jax.sweeps.engines.base import device_in, local_environment
+from powers_jax.sweeps.engines.slurm_options import asks_for_a_gpu, parameters
 from powers_jax.sweeps.engines.slurm_queue import ENDED, Queue
 
 _REQUEUES = 100
 _SILENT_SECONDS = 600  # How long squeue may fail before the driver gives up waiting.
+# Variables that a user or a site sets. The other SLURM_ ones describe the job that we are in.
+_SETTINGS = frozenset(
+    f"SLURM_{name}"
+    for name in "ACCOUNT CLUSTERS CONF CONF_SERVER HINT JWT MPI_TYPE TIME_FORMAT UMASK".split()
+)
+_GPUS = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "GPU_DEVICE_ORDINAL", "ZE_AFFINITY_MASK")
+# Reasons to wait that pass by themselves, and those that last until someone acts.
+_USUAL = ("Priority", "Resources", "BeginTime", "JobArrayTaskLimit", "Prolog", "Cleaning")
+_LASTING = (
+    r"Partition(Time|Node)Limit|PartitionConfig|BadConstraints|Invalid|NotAllowed|NeverSatisfied"
+    r"|Max.*Per(Job|Node)|QOSMin|[Hh]eld"
+)
 
 
 @readable
@@ -58,11 +74,47 @@ class _Share:
     results: Path
 
     def __call__(self, runs: np.ndarray) -> None:
-        pickle.loads(self.work)(runs)
-        Queue(self.results).mark_done(import_extra("submitit", "cluster").JobEnvironment().job_id)
+        queue, job = (
+            Queue(self.results),
+            import_extra("submitit", "cluster").JobEnvironment().job_id,
+        )
+        try:
+            queue.mark_device(job, device_in(json.loads(local_environment())), unused_accelerator())
+            pickle.loads(self.work)(runs)
+        except subprocess.CalledProcessError as error:
+            if error.cmd[:2] == ["scontrol", "requeue"]:  # The site or the user forbids it.
+                queue.mark_stopped(job)
+            raise
+        queue.mark_done(job)
 
     def checkpoint(self, runs: np.ndarray) -> Any:
         return import_extra("submitit", "cluster").helpers.DelayedSubmission(self, runs)
+
+
+@contextlib.contextmanager
+def _outside_any_allocation(submitit: Any) -> Iterator[None]:
+    """sbatch hands on our variables, and srun takes those of another allocation for its options."""
+    inside = "SLURM_JOB_ID" in os.environ
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if name in _SETTINGS
+        or (name, value) == ("SLURM_EXPORT_ENV", "ALL")
+        or (name.startswith(("SBATCH_", "SRUN_")) and not inside)
+        or (name.startswith("SBATCH_") and not name.startswith("SBATCH_MEM_BIND"))
+    }
+    with submitit.helpers.clean_env(_GPUS if inside else ()):
+        os.environ.update(kept)
+        yield
+
+
+def _warn_of_the_cpu(options: dict[str, Any]) -> None:
+    inherited = os.environ.get("JAX_PLATFORMS", "").startswith("cpu")
+    if inherited and asks_for_a_gpu(options) and "JAX_PLATFORMS" not in str(options):
+        notice(
+            "the jobs ask for a GPU, but inherit JAX_PLATFORMS=cpu and so will not use it. Unset "
+            "that, or give the option gpus_per_node=0"
+        )
 
 
 def submit(
@@ -77,19 +129,38 @@ def submit(
     submitit, local = import_extra("submitit", "cluster"), slurm.executor == "local"
     options = parameters(slurm.options, memory_gb, local)
     own = {"slurm_max_num_timeout": _REQUEUES, "slurm_python": options.pop("slurm_python", None)}
-    for marker in queue.folder.glob("*.done"):  # SLURM may give an id again after a restart.
-        marker.unlink(missing_ok=True)
+    _warn_of_the_cpu(options)
+    queue.clear_marks()
+    earlier = {path for path in queue.unsubmitted() if not files.is_abandoned(path)}
     try:
-        with warnings.catch_warnings():
+        apart = contextlib.nullcontext() if local else _outside_any_allocation(submitit)
+        with apart, warnings.catch_warnings():
             warnings.filterwarnings("ignore", '"cpus_per_gpu" requires')  # SLURM takes any request.
             executor = submitit.AutoExecutor(queue.folder, slurm.executor, **own)
             executor.update_parameters(**options)
             jobs: list[Any] = executor.map_array(_Share(work, queue.folder.parent), shares)
     except (RuntimeError, NameError, ValueError, TypeError, AssertionError) as error:
         raise InputError(f"the jobs could not be submitted: {str(error).strip()[:400]}") from error
+    finally:
+        for path in queue.unsubmitted() - earlier:
+            path.unlink(missing_ok=True)
     loads = ({"runs": len(runs), "episodes": n} for runs, n in zip(shares, sizes, strict=True))
     queue.record({job.job_id: load for job, load in zip(jobs, loads, strict=True)}, local)
     return jobs
+
+
+def news_of(queue: Queue) -> list[str]:
+    """What a user should hear of the jobs, after `queue.states`."""
+    news = sorted(queue.devices()[1])
+    for reason in sorted({*queue.reasons.values()} - {*_USUAL}):
+        if re.search(_LASTING, reason):
+            news.append(
+                f"SLURM will not start the jobs as they are, and gives the reason {reason}. "
+                "Cancel them, and submit them with other options"
+            )
+        else:
+            news.append(f"jobs are waiting, and SLURM gives the reason {reason}")
+    return news
 
 
 def wait(queue: Queue, poll: Callable[[], None]) -> dict[str, str]:
@@ -113,17 +184,8 @@ def wait(queue: Queue, poll: Callable[[], None]) -> dict[str, str]:
                 return states
             time.sleep(min(30.0, 1 + (time.monotonic() - began) / 50))
     except KeyboardInterrupt:
-        _cancel([job for job, state in states.items() if state not in ENDED], queue)
+        queue.cancel([job for job, state in states.items() if state not in ENDED])
         raise
-
-
-def _cancel(jobs: list[str], queue: Queue) -> None:
-    with contextlib.suppress(OSError):
-        if queue.recorded()["local"]:
-            for job in jobs:
-                os.kill(int(job), signal.SIGINT)
-        elif jobs:
-            subprocess.run(["scancel", *jobs], capture_output=True, check=False)
 
 
 def failure(queue: Queue, states: dict[str, str]) -> JobsFailed:

@@ -1,9 +1,13 @@
 """What has become of a folder's SLURM jobs. It asks squeue, which needs no accounting database."""
 
 import contextlib
+import getpass
 import json
 import os
+import re
+import signal
 import subprocess
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +19,17 @@ ACCIDENTS = frozenset(["PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "TIMEOUT"])
 # In any other state, SUSPENDED and REQUEUED among them, a job may yet do its work.
 ENDED = ACCIDENTS | {"COMPLETED", "CANCELLED", "FAILED", "DEADLINE", "OUT_OF_MEMORY", "GONE"}
 WORKING = frozenset(["RUNNING", "COMPLETING", "CONFIGURING", "SIGNALING", "STAGE_OUT"])
+# What a job leaves beside its logs: that it has finished, or was stopped and could not requeue.
+_MARKS = {"done": "COMPLETED", "stopped": "TIMEOUT"}
 
 
 class Queue:
+    """After `states`, `reasons` says why each waiting job waits."""
+
     def __init__(self, results: Path) -> None:
         self.folder = results.resolve() / "slurm"
+        self.reasons: dict[str, str] = {}
+        self._clusters: dict[str, str] = {}
 
     def record(self, jobs: dict[str, Any], local: bool) -> None:
         """The last submission: each job's runs and episodes."""
@@ -34,22 +44,43 @@ class Queue:
     def mark_done(self, job: str) -> None:
         files.write_whole(self.folder / f"{job}.done", b"")
 
+    def mark_stopped(self, job: str) -> None:
+        files.write_whole(self.folder / f"{job}.stopped", b"")
+
+    def mark_device(self, job: str, device: str, unused: str | None) -> None:
+        news = {"format": 1, "device": device, "unused": unused}
+        files.write_whole(self.folder / f"{job}.device", json.dumps(news).encode())
+
+    def devices(self) -> tuple[set[str], set[str]]:
+        """What the jobs that have started compute on, and their notices of idle accelerators."""
+        found = []
+        for path in self.folder.glob("*.device"):
+            with contextlib.suppress(OSError, ValueError):
+                found.append(json.loads(path.read_bytes()))
+        return {one["device"] for one in found}, {one["unused"] for one in found} - {None}
+
+    def clear_marks(self) -> None:
+        """Before a submission, since SLURM may give an id again after a restart."""
+        for ending in (*_MARKS, "device"):
+            for path in self.folder.glob(f"*.{ending}"):
+                path.unlink(missing_ok=True)
+
+    def unsubmitted(self) -> set[Path]:
+        """submitit's files for a submission that has not gone through. It renames them if so."""
+        made = re.compile(r"[0-9a-f]{32}\.pkl|\.submission_file_\w+\.sh")
+        return {p for p in self.folder.glob("*") if made.fullmatch(p.name) and not p.is_symlink()}
+
     def _listed(self) -> dict[str, str]:
         """Jobs are known by their script, so even one whose driver died at once is found."""
-        if not any(self.folder.glob("*submission*")):
+        scripts = [path for path in self.folder.glob("*submission*") if path.exists()]
+        if not scripts:
             return {}
-        command = [
-            "squeue",
-            "-h",
-            "-r",
-            "-a",
-            "-t",
-            "all",
-            "-u",
-            str(os.getuid()),
-            "-o",
-            "%i %T %o",
-        ]
+        script = max(scripts, key=os.path.getmtime).read_text(errors="replace")
+        elsewhere = re.search(r"(?m)^#SBATCH (--clusters=\S+)", script)
+        user = str(os.getuid()) if hasattr(os, "getuid") else getpass.getuser()
+        # Only with its header does squeue say which cluster each job is on.
+        command = ["squeue", elsewhere[1] if elsewhere else "-h", "-r", "-a", "-t", "all"]
+        command += ["-u", user, "-o", "%i|%T|%r|%o"]
         plain = {key: value for key, value in os.environ.items() if not key.startswith("SQUEUE_")}
         try:
             done = subprocess.run(command, capture_output=True, text=True, timeout=120, env=plain)
@@ -57,8 +88,17 @@ class Queue:
             raise JobsFailed(f"squeue could not be run: {error}") from None
         if done.returncode:
             raise JobsFailed(f"squeue failed: {done.stderr.strip()[:200]}")
-        rows = (line.split(maxsplit=2) for line in done.stdout.splitlines())
-        return {row[0]: row[1] for row in rows if row[2:] and Path(row[2]).parent == self.folder}
+        found, self.reasons = {}, {}
+        cluster = elsewhere[1].partition("=")[2] if elsewhere else ""
+        for line in done.stdout.splitlines():
+            if line.startswith("CLUSTER: "):
+                cluster = line.split()[1]
+            elif len(row := line.split("|", 3)) == 4 and Path(row[3]).parent == self.folder:
+                job, state, reason, _ = row
+                found[job], self._clusters[job] = state, cluster
+                if state not in ENDED | WORKING and reason != "None":
+                    self.reasons[job] = reason
+        return found
 
     def states(self) -> dict[str, str]:
         """Of the last submission's jobs, and of any others that are still alive."""
@@ -66,9 +106,24 @@ class Queue:
         listed = _processes(record["jobs"]) if record["local"] else self._listed()
         found = {job: state for job, state in listed.items() if state not in ENDED}
         for job in record["jobs"]:
-            done = (self.folder / f"{job}.done").exists()
-            found[job] = "COMPLETED" if done else listed.get(job, "GONE")
+            marked = (s for mark, s in _MARKS.items() if (self.folder / f"{job}.{mark}").exists())
+            found[job] = next(marked, listed.get(job, "GONE"))
         return found
+
+    def cancel(self, jobs: list[str]) -> None:
+        with contextlib.suppress(OSError, JobsFailed):
+            if self.recorded()["local"]:
+                for job in jobs:
+                    os.kill(int(job), signal.SIGINT)
+                return
+            if not self._clusters:
+                self._listed()
+            places = defaultdict(list)  # The same id on another cluster is another job.
+            for job in self._clusters.keys() & jobs:
+                places[self._clusters[job]].append(job)
+            for cluster, own in places.items():
+                where = [f"--clusters={cluster}"] * bool(cluster)
+                subprocess.run(["scancel", *where, *own], capture_output=True, check=False)
 
 
 def _processes(jobs: dict[str, Any]) -> dict[str, str]:
