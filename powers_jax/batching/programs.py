@@ -61,7 +61,7 @@ class Program:
         self.name = layout, plain, sorted(switched_off())
         self._in_lanes = layout.lanes and not plain and is_on("lanes")
         self._compiled: dict[Any, tuple[Any, Any]] = {}
-        self._lock = threading.Lock()
+        self._locks: dict[Any, threading.Lock] = {}  # A device that is ready waits for no other.
 
     def _batched(
         self, jaxpr: Any, varying: Sequence[bool], wanted: Sequence[bool]
@@ -148,7 +148,7 @@ class Program:
 
     def compiled(self, runs: list[Array], device: Any) -> tuple[Any, Any]:
         """`start` and `advance` for the device that `runs` are on."""
-        with self._lock:
+        with self._locks.setdefault(device, threading.Lock()):
             if device not in self._compiled:
                 compile = functools.partial(self._compile, runs, device)
                 start, advance = compiled_once(self.traces, self.name, device, compile)

@@ -61,9 +61,16 @@ class Reference:
         return list(np.asarray(found))
 
 
-_cached = functools.lru_cache(maxsize=128)(Reference)
+@functools.lru_cache(maxsize=128)
+def _place_of(traces: Traces) -> tuple[threading.Lock, list[Reference]]:
+    """With a lock of its own, so that one compilation holds up no other program's batches."""
+    return threading.Lock(), []
 
 
 def reference_for(traces: Traces) -> Reference:
     with _LOCK:
-        return _cached(traces)
+        lock, made = _place_of(traces)
+    with lock:
+        if not made:
+            made.append(Reference(traces))
+        return made[0]

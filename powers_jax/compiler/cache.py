@@ -68,6 +68,7 @@ def _machine() -> str:
 
 def _trim(folder: Path) -> None:
     """The programs that were used longest ago go first."""
+    files.remove_leftovers(folder)
     entries = sorted(
         ((p.stat().st_mtime, p.stat().st_size, p) for p in folder.glob("*.program")), reverse=True
     )
