@@ -133,6 +133,8 @@ def _read_arrays(
         listed = (key for key in ("P", "R") if isinstance(data.get(key), tuple))
         data |= {k: np.fromiter(data[k], object) for k in listed if np.shape(data[k][0])}
     options = {key: value for key, value in options.items() if value is not None}
+    if options["support"] == "known":  # It is the default, and a mixture takes none.
+        del options["support"]
     given = {key: word for key, word in naming.given.items() if key in data}
     if ending is not None and callable(held[ending]):
         skipped = {k: "ignore" for k in data if naming.meaning(k, held) == "terminal"}
@@ -177,7 +179,7 @@ def _read(layers: list[Any], given: dict[str, str], name: str, **options: Any) -
     said = {key: word for key, word in given.items() if key not in ("step", "reset", *outer)}
     naming = Naming(said, "attributes")
     meanings = {key: naming.meaning(key, held) for key in held if not np.isscalar(held[key])}
-    if "transitions" not in meanings.values() and "Q" not in meanings:
+    if not {"transitions", "kernels", "features"} & {*meanings.values()} and "Q" not in meanings:
         raise InputError("it has no transition table `P`")
     if getattr(holder, "fickle_passenger", False):
         raise InputError("fickle_passenger acts outside the transition table")

@@ -9,78 +9,22 @@ from powers_jax.errors import InputError, located, notice
 from powers_jax.mdp.base import MDP
 from powers_jax.readers import account, columns, ids
 from powers_jax.readers.account import plain
-from powers_jax.readers.cells import is_gap
-from powers_jax.readers.numbers import decimal_mark, read_numbers
+from powers_jax.readers.numbers import decimal_mark
 from powers_jax.readers.reward_tables import check_distinct, paid
-from powers_jax.readers.series_header import WHEN, actions_of, with_header
-from powers_jax.readers.spreadsheet import Grid, Sheet, is_number
+from powers_jax.readers.series_header import WHEN
 from powers_jax.readers.tables import Table
 from powers_jax.readers.times import CALENDAR, episodes_of, holds_dates
+from powers_jax.readers.wide_series import read_wide
 
 _LONG = columns.Form(
     ["episode", "stage", "state", "action", "reward", "cost"],
     ["episode", "action", "reward or cost"],
 )
-_INDEX = ("", "index", "unnamed0")
 
 
 def names_of(mdp: MDP, axis: int) -> list[str]:
     named = getattr(mdp, ("state_names", "action_names")[axis], None)
     return list(named or map(str, range(mdp.reward_table.shape[1 + axis])))
-
-
-def _roles(grid: Grid, words: list[str], said: list[bool], mdp: MDP) -> list[str]:
-    """What each column of a wide table is: "action", "time", "index", "remark" or "ignore".
-
-    A column's cells tell what it is. A short heading alone never does, since it may be a ticker.
-    """
-    actions, states = names_of(mdp, 1), ids.Finder(getattr(mdp, "state_names", None) or [])
-    finder, roles, doubtful = ids.Finder(actions), [], {}
-    for place, (heading, column) in enumerate(zip(words, grid.cells, strict=True)):
-        word, cells = plain(heading), column.only(slice(1000))
-        filled = [cell for cell in cells.distinct if not is_gap(cell)]
-        text = 2 * sum(map(is_number, filled)) <= len(filled) and not all(map(is_number, filled))
-        if heading == "ignore" or finder.get(heading) is not None:
-            roles.append("ignore" if heading == "ignore" else "action")
-        elif place == 0 and any(words) and (not heading or word in _INDEX[1:]):
-            roles.append("time" if holds_dates(cells) else "index")
-        elif account.is_remark(heading) and (text or not filled):
-            roles.append("remark")
-        elif holds_dates(cells) or (word in WHEN and (said[place] or text)):
-            roles.append("time")
-        elif text or not filled:
-            of_model = word in _LONG.known or all(states.get(cell) is not None for cell in filled)
-            of_model = (of_model and text) or account.is_weighty(heading)
-            roles.append(
-                "index"
-                if place == 0 and text and not of_model
-                else "action"
-                if of_model
-                else "remark"
-            )
-        else:
-            values = np.array(
-                [float(ids.value_of(cell, ",") or 0) for cell in cells if is_number(cell)]
-            )
-            steps = np.diff(values)
-            counts = not (values % 1).any() or (steps > 0).all() or (steps < 0).all()
-            word_of_time = word in WHEN and len(word) > 1 and not heading.isupper()
-            roles.append("time" if word_of_time else "action")
-            if (
-                not word_of_time
-                and counts
-                and (word in WHEN or (place == 0 and heading and not word))
-            ):
-                doubtful[place] = "time"
-            elif account.is_remark(heading):
-                doubtful[place] = "remark"
-    if roles.count("action") - len(doubtful) == len(actions):
-        return [doubtful.get(place, role) for place, role in enumerate(roles)]
-    for place in doubtful:
-        top = list(grid.cells[place].only(slice(3)))
-        if top in (["0", "1", "2"], ["1", "2", "3"]) and not words[place].isupper():
-            roles[place] = doubtful[place]  # It counts the rows, so it is not made an action.
-    return roles
 
 
 class RewardSeries:
@@ -108,7 +52,11 @@ class RewardSeries:
                 raise InputError(
                     f"{mdp.name} has a reward function, whose parameters must be an .npy file"
                 )
-            return self._long(mdp) if self._is_long(names_of(mdp, 1)) else self._wide(mdp)
+            if self._is_long(actions := names_of(mdp, 1)):
+                return self._long(mdp)
+            states = getattr(mdp, "state_names", None) or []
+            rows = read_wide(self._table, states, actions, self._given, self._header)
+            return (0 - rows if self._costs else rows)[:, None, None]
 
     def _is_long(self, actions: list[str]) -> bool:
         """Headings such as A and C may be tickers, so the cells must bear a long table out."""
@@ -189,40 +137,3 @@ class RewardSeries:
                 "pay 0"
             )
         return np.nan_to_num(tables)
-
-    def _wide(self, mdp: MDP) -> np.ndarray:
-        actions, name = names_of(mdp, 1), self._name
-        # Numbers in a header look like data, so only ids that are words help to find it.
-        grid = columns.grid_of(self._table, [*actions, *(w for w in WHEN if w[2:])], self._given)
-        grid = with_header(grid, actions, self._header, name)
-        header = columns.headings_of(grid)
-        given = columns.given_for(header, self._given, "columns")
-        words = [old if new is None else new for old, new in zip(header, given, strict=True)]
-        roles = _roles(grid, words, [word is not None for word in given], mdp)
-
-        def places(role: str) -> list[int]:
-            return [place for place, one in enumerate(roles) if one == role]
-
-        kept = places("action")
-        order = np.argsort(actions_of([words[place] for place in kept], actions, name))
-        when = places("time") or places("index")
-        unused = [place for place in places("remark") + places("index") if place not in when]
-        columns.account_for_others(grid, dict.fromkeys(unused, True), name, "columns")
-        # A difference or a return leaves the earliest row without values.
-        full = np.flatnonzero(np.any([~grid.cells[place].map(is_gap, bool) for place in kept], 0))
-        if len(full):
-            ends = [*range(full[0]), *range(full[-1] + 1, len(grid.lines))]
-            columns.account_for_rows({int(grid.lines[n]): grid.row(n) for n in ends}, name)
-            grid = grid.only(slice(full[0], full[-1] + 1))
-        cells = {
-            f"reward of {id}": grid.cells[kept[n]] for id, n in zip(actions, order, strict=True)
-        }
-        sheet = Sheet(cells, grid.lines, grid.delimiter)
-        mark = decimal_mark(sheet, None, list(cells))
-        table = np.stack([read_numbers(sheet, column, mark) for column in cells], 1)
-        if when:
-            labels = {header[place] or words[place]: grid.cells[place] for place in when}
-            episode = episodes_of(labels, grid.lines, name)
-            check_distinct(sheet, episode, "date or episode")
-            table = table[np.argsort(episode)]
-        return (0 - table if self._costs else table)[:, None, None]

@@ -22,13 +22,17 @@ def _is_words(row: list[str]) -> bool:
 def _is_header(grid: Grid, actions: Sequence[str], name: str) -> bool:
     """Whether a first row of numbers names the columns. Where that is unclear, it is refused."""
     first, rest = grid.row(0), grid.only(slice(1, 1000))
-    if len(first) > 1 and _is_words(first[:1]):
-        # Its corner is a heading or is blank, where the rows below have dates or numbers.
-        corner, spare = plain(first[0]), len(first) > len(actions)
-        labelled = not _is_words([rest.cells[0][-1]])
-        if corner in (*WHEN, "index", "unnamed0") or (labelled and (spare or not first[0])):
+    if any(holds_dates(Column.of([cell])) for cell in first):
+        return False
+    spare = len(first) > len(actions)
+    for place, (cell, column) in enumerate(zip(first, rest.cells, strict=True)):
+        # A heading of time, a blank corner or a word stands above dates or numbers.
+        word = plain(cell) in (*WHEN, "index", "unnamed0") or (spare and not is_gap(cell))
+        if (word or not (cell or place)) and not is_number(cell) and not _is_words([column[-1]]):
             return True
-    if len(first) < 2 or len(set(first)) < len(first) or not all(map(is_number, first)):
+    kept = [place for place, cell in enumerate(first) if is_number(cell)]
+    first, rest = [first[n] for n in kept], rest._replace(cells=[rest.cells[n] for n in kept])
+    if len(first) < max(len(actions), 2) or len(set(first)) < len(first):
         return False
     finder, below = ids.Finder(actions), {cell for column in rest.cells for cell in column.distinct}
     stands_out, spelt = not set(first) <= below, sorted(first) == sorted(actions)
@@ -96,7 +100,8 @@ def with_header(grid: Grid, actions: Sequence[str], header: bool | None, name: s
         return len(set(map(finder.get, row)) - {None})
 
     def is_level(row: list[str]) -> bool:
-        return len(row) == width and not all(map(is_gap, row[spare > 0 :])) and any(row[spare:])
+        filled = any(row[max(width - spare - 1, spare) :])
+        return len(row) == width and filled and not all(map(is_gap, row[spare > 0 :]))
 
     levels = {number: row for number, row in heads.items() if is_level(row)}
     best = max(
@@ -112,6 +117,7 @@ def with_header(grid: Grid, actions: Sequence[str], header: bool | None, name: s
                 raise InputError(
                     f"row {number}: {listing(row)} are no rewards; delete the row if it gives units"
                 )
+            chosen[1:] = [old or new for old, new in zip(chosen[1:], row[1:], strict=True)]
         elif named(row) > max(named(chosen), 1) or (below and not _is_words(["", *row[1:]])):
             raise InputError(f"{shown} does not have a cell for each of the {width} columns")
         elif below:  # pandas gives the names of the index a row of their own.

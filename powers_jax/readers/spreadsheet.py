@@ -148,7 +148,7 @@ def _any_body(text: str, skipped: int, width: int, delimiter: str, header: list[
                 continue
             if len(row) != width or row[0][:1] in "#%`" or row[:1] == header[:1]:
                 cells = _filled(row)
-                if not cells or cells == header or _is_remark(row, width):
+                if not cells or cells == _filled(header) or _is_remark(row, width):
                     continue
                 if len(cells) > width:
                     hint = "; quote decimal commas, or use semicolons" * (delimiter == ",")
@@ -197,12 +197,17 @@ def read_grid(text: str, is_known: Callable[[str], bool]) -> Grid:
             header, skipped = (cells if len(cells) == width else []), line
     elif top.split("\n")[skipped - 1].lstrip().startswith(("#", "%")) and width == len(header):
         delimiter = by_shape  # savetxt writes a header as it is given, whatever its delimiter.
+    rows = [(line, row) for line, row in _rows(top, delimiter) if line <= skipped and row]
+    # Headings at the end may be blank, above columns that are not.
+    if header and delimiter == by_shape and len(header) < width <= len(rows[-1][1]):
+        header += [""] * (width - len(header))
+    width = len(header) or width
     above = {
-        line: cells
-        for line, row in _rows(top, delimiter)
-        if line <= skipped and (cells := _heading_cells(row)) and not row[0].startswith(_MARKUP)
+        line: cells + [""] * (min(len(row), width) - len(cells))
+        for line, row in rows
+        if (cells := _heading_cells(row)) and not row[0].startswith(_MARKUP)
     }
-    shape = (text, skipped, len(header) or width, delimiter)
+    shape = (text, skipped, width, delimiter)
     columns, lines = _regular_body(*shape, "".join(header[:1])) or _any_body(*shape, header)
     if not len(lines):
         raise InputError("there are no rows under the header")

@@ -112,8 +112,10 @@ def episodes_of(when: Mapping[str, Column], lines: np.ndarray, name: str) -> np.
     counts = sorted((h for h in when if sizes[h] is None), key=lambda h: not read[h][1])
     keys = calendar + counts[:1]
     if counts and calendar and read[counts[0]][1]:
-        alone = ranked(counts[:1]).max() == ranked(keys).max() or plain(counts[0]) in _STAGES
-        keys = counts[:1] if alone or (sizes[calendar[0]] or 0) > 0 else keys
+        if plain(counts[0]) in _STAGES:
+            keys = calendar
+        elif ranked(counts[:1]).max() == ranked(keys).max() or (sizes[calendar[0]] or 0) > 0:
+            keys = counts[:1]
     if (known := [h for h in keys if read[h][1]]) and ranked(known).max() == ranked(keys).max():
         keys = known
     order = np.argsort(episode := ranked(keys), kind="stable")

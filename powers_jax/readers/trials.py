@@ -126,7 +126,12 @@ def _try_steps(
     def walk(state: int, length: int, choose: Callable[[int], int]) -> int:
         """The number of steps taken."""
         for time in range(1, length + 1):
-            if not choices[state]:
+            if not choices[state]:  # The table has it end here, but the episode has not ended.
+                reward = 0
+                with contextlib.suppress(Exception):
+                    reward = trial.environment.step(draw.choice(actions))[1]
+                if reward:
+                    raise _Differs("step", f"it pays {reward} in state {trial.states[state]!r}")
                 return time
             pair = state, choose(state)
             observation, reward, *ends, _ = trial.environment.step(actions[pair[1]])
