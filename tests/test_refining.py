@@ -60,6 +60,16 @@ def test_refining_keeps_to_valid_values_and_to_the_form_of_each():
     assert all("theory" in repr(one.beta) and one.fixed_share <= 1 for one in tried)
 
 
+def test_refining_reaches_into_a_wrapper_and_keeps_counts_whole():
+    inner = pj.grid(pj.Oppo, beta=[0.1, 1], optimizer="adam")
+    best, _ = searched(
+        refine,
+        pj.grid(pj.Restart, base=inner, every=[10, 30]),
+        lambda one, seeds: bowl(every=200)(one, seeds) + bowl(beta=0.3)(one.base, seeds),
+    )
+    assert type(best.every) is int and 100 < best.every < 400 and 0.15 < float(best.base.beta) < 0.6
+
+
 def test_a_leader_that_fails_on_a_later_seed_is_not_chosen():
     def loss(learner, seeds):
         return np.where((seeds == 9) & (float(learner.beta) < 1), np.nan, float(learner.beta))

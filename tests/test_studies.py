@@ -7,7 +7,7 @@ import pytest
 from helpers import check_latex
 
 from powers_jax.experiments.presets import PRESETS
-from powers_jax.studies import common, recommended
+from powers_jax.studies import common, recommended, search
 
 pytestmark = pytest.mark.slow
 
@@ -55,6 +55,7 @@ def tiny_presets(tmp_path, monkeypatch):
         (tmp_path / preset.name).write_text(shrunk(preset.read_text()))
     for module in (common, recommended):
         monkeypatch.setattr(module, "PRESETS", tmp_path)
+    monkeypatch.setattr(search, "_REPEATS", 2)
 
 
 def rows(path):
@@ -70,7 +71,8 @@ def rows(path):
         ("theory", "overtaking", 4),
         ("recommended", "recommended", 6),
         ("auto", "auto", 2),
-        ("field", "field_by_adversary", 4),
+        ("field", "field_by_adversary", 8),
+        ("search", "search", 2),
     ],
 )
 def test_a_study_writes_its_table_and_figure(name, table, count, tiny_presets, powers, tmp_path):

@@ -1,0 +1,196 @@
+"""What a report may claim, what it calls things, and how its figures agree."""
+
+import csv
+import html
+import re
+import subprocess
+
+import numpy as np
+import pytest
+from helpers import run, small_mdp, tool
+
+import powers_jax as pj
+from powers_jax.reports import rankings, sensitivity
+from powers_jax.reports.curves import Options, regret_figure
+from powers_jax.reports.selection import View, criterion_for
+from powers_jax.reports.tables import Best, Table
+from powers_jax.store.names import problem_parts, readable_values
+
+PAIR = [pj.Oppo(beta=0.1), pj.Random()]
+
+
+def words(page):
+    text = re.sub(r"(?s)<(style|pre).*?</\1>", "", page.read_text())
+    return " ".join(html.unescape(re.sub(r"<[^>]+>", " ", text)).split())
+
+
+def bold(view):
+    return [name for name, cell in rankings.main_table(view).rows[0].items() if type(cell) is Best]
+
+
+def test_one_seed_makes_no_tie_unless_the_numbers_are_equal():
+    view = View(run(small_mdp(), PAIR, episodes=40, seeds=1))
+    answer = rankings.answer(view, view.problems[0])
+    assert bold(view) == ["oppo"] and "may be luck" in answer
+    assert "told apart" not in answer and "clearly" not in answer
+    twins = View(run(small_mdp(), {"a": PAIR[0], "b": PAIR[0]}, episodes=40, seeds=1))
+    assert bold(twins) == ["a", "b"]
+
+
+def test_more_return_is_better():
+    results = run(small_mdp(), PAIR[::-1], episodes=40, seeds=6)
+    view = View(results, criterion_for(results, "return", None))
+    best, worst = rankings.comparison(view).rows
+    returns = results.final("return").mean(1)
+    assert bold(view) == ["oppo"] and worst["verdict"] == "the best has more return"
+    assert best["return"].estimate == pytest.approx(returns[1])
+    assert worst["below the best"].estimate == pytest.approx(returns[1] - returns[0])
+    assert bold(View(results, criterion_for(results, "return", "less"))) == ["random"]
+    with pytest.raises(pj.InputError, match="did you mean 'return'"):
+        criterion_for(results, "retrun", None)
+
+
+def seeded(n):
+    return small_mdp(n)
+
+
+def test_a_grid_over_a_function_has_its_argument_and_distinct_names():
+    def coin(bias):
+        return pj.tabular_mdp(np.ones((1, 2, 1)), [[bias, 0]], horizon=1)
+
+    assert [(m.name, m.parameters) for m in pj.grid(coin, bias=[0.5, 1])] == [
+        ("coin", {"bias": 0.5}),
+        ("coin", {"bias": 1}),
+    ]
+    table = run(pj.grid(seeded, n=[3, 6]), pj.Random(), episodes=40, seeds=2).summary()
+    assert table["mdp.n"].tolist() == [3, 6]
+    assert table.problem.tolist() == [
+        f"random mixture (n={n}), fixed rewards, K=40" for n in (3, 6)
+    ]
+
+
+def test_names_from_python_change_no_key():
+    mdps, rivals = [small_mdp(), small_mdp(1)], pj.grid(pj.Switching, period=[1, 9])
+    plain = run(mdps, pj.Random(), adversary=rivals, episodes=40, seeds=2)
+    given = {"a_b": mdps[0], "c": mdps[1]}
+    named = run(given, pj.Random(), adversary={"waves": rivals}, episodes=40, seeds=2)
+    keys = [[setting["key"] for setting in r.metadata["settings"]] for r in (plain, named)]
+    assert keys[0] == keys[1] and named.summary().mdp.tolist() == ["a_b", "a_b", "c", "c"]
+    assert named.summary().problem[1] == "a_b, waves (period=9), K=40"
+
+
+def test_problems_that_differ_only_in_arrays_or_code_are_numbered():
+    def part(kind, **parameters):
+        return {"kind": kind, "parameters": parameters}
+
+    manifest = {
+        "mdps": [part("tabular"), part("tabular")],
+        "rewards": [part("replay", tables=f"array[2, 3] #{n:012x}") for n in (1, 2)],
+        "learners": [part("random")],
+        "settings": [
+            {"mdp": m, "rewards": r, "learner": 0, "episodes": 5} for m in (0, 1) for r in (0, 1)
+        ],
+    }
+    assert [", ".join(parts.values()) for parts in problem_parts(manifest).values()] == [
+        f"tabular no. {m}, replayed rewards no. {r}, K=5" for m in (1, 2) for r in (1, 2)
+    ]
+    values = [f"<lambda> #{1:012x}", f"<lambda> #{2:012x}", f"my_rule #{3:012x}", 0.1, 0.10000001]
+    texts = ["function 1", "function 2", "my rule", "0.1", "0.10000001"]
+    assert list(readable_values(values).values()) == texts
+
+
+def test_a_value_or_a_setting_given_twice_counts_once():
+    with pytest.warns(pj.Notice, match="beta more than once"):
+        assert len(pj.grid(pj.Oppo, beta=[1, 0.3, 1.0])) == 2
+    view = View(run(small_mdp(), [*PAIR, PAIR[0]], episodes=40, seeds=2))
+    assert view.problems == [[0, 1]]
+
+
+def test_rounding_noise_is_zero_and_negative_regret_is_explained():
+    rivals = [pj.AgainstPolicy(), pj.Switching(period=20)]
+    learners = [pj.Random(), pj.Oppo(beta=0.1, learning_rate=30, fixed_share=0.1)]
+    view = View(run(small_mdp(), learners, adversary=rivals, episodes=200, seeds=2))
+    noise = view.results.final()[0]
+    assert 0 < np.abs(noise).max() < 1e-3 and view.interval(0) == (0, 0, 0)
+    assert view.mean[3] < 0 and "best fixed policy" in rankings.negative_regret(view, [3])
+    assert not rankings.negative_regret(view, [0])
+
+
+def test_dynamic_regret_is_called_so():
+    moving = small_mdp(1)
+    moving.parameters = {**moving.parameters, "regret": "dynamic"}
+    alone, mixed = (
+        View(run(mdps, PAIR, episodes=40, seeds=2)) for mdps in (moving, [small_mdp(), moving])
+    )
+    for table in (rankings.main_table, rankings.comparison):
+        assert "dynamic regret" in table(alone).latex() and "dynamic regret" in table(mixed).latex()
+    assert "least dynamic regret" in rankings.answer(alone, alone.problems[0])
+    labels = [ax.get_ylabel() for ax in regret_figure(mixed, mixed.problems, Options()).axes]
+    assert labels == ["regret", "dynamic regret"]
+
+
+def test_a_learner_keeps_its_look_under_a_label_and_beside_its_own_grid():
+    def last(learners, *settings):
+        figure = pj.plot_regret(run(small_mdp(), learners, episodes=40, seeds=2), *settings)
+        return [(line.get_color(), line.get_linestyle()) for line in figure.axes[0].lines]
+
+    oppo, random = last(PAIR)
+    assert last({"ours": PAIR[0], "chance": PAIR[1]}) == [oppo, random]
+    every = last([pj.Oppo(beta=1), *PAIR], "all")
+    assert (every[0], every[2], len(set(every))) == (oppo, random, 3)
+
+
+def test_the_panels_of_a_figure_share_their_scales():
+    learners = [*pj.grid(pj.Oppo, beta=[0.1, 0.2], regularization=[1, 2], learning_rate=[0.1, 9])]
+    entries = {"grid": learners, "b": learners[1], "idle": pj.Random()}
+    view = View(run(small_mdp(), entries, episodes=[2, 2000], seeds=2))
+    axes = regret_figure(view, view.problems, Options()).axes
+    assert len({(ax.get_xscale(), ax.get_yscale()) for ax in axes}) == 1
+    assert axes[0].get_xscale() == "log" and axes[0].get_yscale() != "linear"
+    rows = view.problems[1][:8]
+    maps = sensitivity.heat_map_figure(view, rows, view.varying(rows, view.learner_columns)).axes
+    assert len(maps) == 3 and len({ax.images[0].get_clim() for ax in maps}) == 1
+
+
+def test_a_table_has_no_empty_column_and_names_a_problem_once():
+    rows = [{"problem": p, "learner": n, "empty": "", "x": 1.0} for p in "PQ" for n in "ab"]
+    table = Table(rows, "problem")
+    for text in (table.latex(), table.html()):
+        assert "empty" not in text and (text.count("P"), text.count("Q")) == (1, 1)
+    assert table.csv().decode().splitlines()[:2] == ["problem,learner,empty,x", "P,a,,1.0"]
+
+
+@pytest.mark.slow
+def test_two_tuned_folders_keep_their_records_and_no_code_name_is_shown(tmp_path, powers):
+    rivals = pj.grid(pj.Switching, period=[5, 9])
+    for name, learner in (("a", pj.Oppo), ("b", pj.MdpE)):
+        learners = pj.grid(learner, learning_rate=[0.01, 9])
+        experiment = pj.Experiment(
+            pj.hard_instance(2, 3), learners, adversary=rivals, episodes=8, diagnostics=True
+        )
+        pj.tune(experiment, tmp_path / name, seeds=2, metric="return", progress=False)
+    assert len(pj.load_results(tmp_path / "a", tmp_path / "b").tuning) == 8
+    assert powers("report", tmp_path / "a", tmp_path / "b", "--out", tmp_path).exit_code == 0
+    text = words(tmp_path / "report.html")
+    assert text.count("were chosen for more return") == 2 and "greatest return" in text
+    assert "edge of its grid" in text and list(tmp_path.glob("report/hyperparameters_mdp_e*"))
+    tables = "".join(path.read_text() for path in tmp_path.glob("report/*.tex"))
+    assert not re.search(r"\\_|\bi[12]\b|rewards\.", tables) and "hard instance" in text
+    assert powers("report", tmp_path / "a", "--metric", "regret").exit_code == 0
+    header = next(csv.reader((tmp_path / "a/report/comparison.csv").read_text().splitlines()))
+    assert "regret" in header
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("packages", ["graphicx", "graphicx,booktabs"])
+@pytest.mark.parametrize(("problems", "learners"), [(2, 3), (2, 12)])
+def test_the_main_table_is_not_shrunk_in_a_column(tmp_path, packages, problems, learners):
+    cells = {f"OPPO {n}": Best(826, 721, 931) for n in range(learners)}
+    table = Table([{"problem": "switching rewards"} | cells] * problems)
+    (tmp_path / "paper.tex").write_text(
+        rf"\documentclass{{article}}\usepackage{{{packages}}}\textwidth=3.25in\begin{{document}}"
+        rf"\renewcommand{{\resizebox}}[3]{{\shrunk}}{table.latex(corner='learner')}\end{{document}}"
+    )
+    command = [tool("pdflatex"), "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "Overfull" not in done.stdout, done.stdout[-2000:]
