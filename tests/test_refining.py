@@ -40,7 +40,7 @@ def test_refining_beats_random_search_of_the_same_budget():
     loss = bowl(beta=0.3, learning_rate=2, regularization=0.05)
     ranges = {name: pj.LogUniform(0.01, 10) for name in ("beta", "learning_rate", "regularization")}
     refined, contest = searched(refine, pj.grid(pj.Oppo, **ranges, samples=24), loss, seeds=1)
-    rivals = pj.grid(pj.Oppo, **ranges, samples=int(contest.seeds.sum()))
+    rivals = pj.grid(pj.Oppo, **ranges, samples=int(contest.met.sum()))
     assert loss(refined, 0) < loss(searched(eliminate, rivals, loss, seeds=1)[0], 0) / 2
 
 
@@ -49,7 +49,7 @@ def test_refining_follows_the_best_past_an_edge(bottom):
     learners = pj.grid(pj.Oppo, beta=[0.01, 0.03, 0.1], learning_rate=3)
     best, contest = searched(refine, learners, bowl(beta=bottom))
     assert bottom / 1.5 < float(best.beta) < bottom * 1.5 and float(best.learning_rate) == 3
-    assert contest.seeds.max() == 12 and np.median(contest.seeds) == 1
+    assert contest.met.sum(1).max() == 12 and np.median(contest.met.sum(1)) == 1
 
 
 def test_refining_keeps_to_valid_values_and_to_the_form_of_each():

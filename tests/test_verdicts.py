@@ -106,13 +106,16 @@ def test_a_value_or_a_setting_given_twice_counts_once():
     assert view.problems == [[0, 1]]
 
 
+@pytest.mark.slow
 def test_rounding_noise_is_zero_and_negative_regret_is_explained():
-    rivals = [pj.AgainstPolicy(), pj.Switching(period=20)]
+    rivals = pj.Switching(period=20)
     learners = [pj.Random(), pj.Oppo(beta=0.1, learning_rate=30, fixed_share=0.1)]
-    view = View(run(small_mdp(), learners, adversary=rivals, episodes=200, seeds=2))
-    noise = view.results.final()[0]
-    assert 0 < np.abs(noise).max() < 1e-3 and view.interval(0) == (0, 0, 0)
-    assert view.mean[3] < 0 and "best fixed policy" in rankings.negative_regret(view, [3])
+    view = View(run(small_mdp(), learners, adversary=rivals, episodes=1000, seeds=2))
+    view.results._final["regret"][0] += [2e-4, -1e-4]  # Rounding differs between machines.
+    assert not view.values("regret")[0].any() and view.interval(0) == (0, 0, 0)
+    view.results._final["regret"][0] += 0.1
+    assert view.values("regret")[0].all()
+    assert view.mean[1] < 0 and "best fixed policy" in rankings.negative_regret(view, [1])
     assert not rankings.negative_regret(view, [0])
 
 

@@ -27,25 +27,25 @@ class Contest:
     settings: list[Setting]  # of the tuning sweep, which all contests share and add to
     rows: np.ndarray  # [candidates, problems]: places in `settings`
     given: int  # the first so many candidates are the experiment's own
-    seeds: np.ndarray  # [candidates]: how many tuning seeds each is to meet
-    losses: np.ndarray  # [candidates, problems, seeds], once they have met them
+    met: np.ndarray  # [candidates, seeds]: which tuning seeds each is to meet
+    losses: np.ndarray  # [candidates, problems, seeds], on those seeds, and NaN on others
 
     def learner(self, candidate: int) -> Learner:
         return self.settings[int(self.rows[candidate, 0])].learner
 
-    def add(self, learner: Learner, seeds: int) -> int:
+    def add(self, learner: Learner) -> int:
         """A new candidate, and its number."""
         first = len(self.settings)
         self.settings += [self.settings[row]._replace(learner=learner) for row in self.rows[0]]
         self.rows = np.vstack([self.rows, np.arange(first, len(self.settings))])
-        self.seeds = np.append(self.seeds, seeds)
+        self.met = np.vstack([self.met, np.zeros_like(self.met[0])])
         return len(self.rows) - 1
 
-    def scores(self, most: int | None = None) -> np.ndarray:
-        """[candidates]: the mean loss on the worst problem, over at most `most` seeds."""
-        count, problems, seeds = self.losses.shape
-        met = np.arange(seeds) < self.seeds.clip(max=most).repeat(problems)[:, None]
-        return mean_and_error(self.losses.reshape(-1, seeds), met)[0].reshape(count, -1).max(1)
+    def scores(self, seeds: Any = True) -> np.ndarray:
+        """[candidates]: the mean loss on the worst problem, over those of `seeds` that each met."""
+        count, problems, width = self.losses.shape
+        met = (self.met & seeds).repeat(problems, axis=0)
+        return mean_and_error(self.losses.reshape(-1, width), met)[0].reshape(count, -1).max(1)
 
 
 def contests_of(sweep: Sweep) -> list[Contest]:
@@ -57,7 +57,8 @@ def contests_of(sweep: Sweep) -> list[Contest]:
     for problems in found.values():
         rows = np.array(list(problems.values())).T
         unknown = np.full((*rows.shape, len(sweep.seeds)), np.nan)
-        contests.append(Contest(sweep.settings, rows, len(rows), np.zeros(len(rows), int), unknown))
+        met = np.zeros((len(rows), len(sweep.seeds)), bool)
+        contests.append(Contest(sweep.settings, rows, len(rows), met, unknown))
     return contests
 
 
@@ -75,7 +76,7 @@ def eliminate(contest: Contest, tuning: Tuning) -> Search:
     alive = np.arange(contest.given)
     for seeds in rounds(tuning.seeds, tuning.method):
         if len(alive) > 1:
-            contest.seeds[alive] = seeds
+            contest.met[alive, :seeds] = True
             yield
             alive = alive[best_first(contest.scores()[alive])][: -(-len(alive) // _FACTOR)]
     return int(alive[0])

@@ -66,8 +66,7 @@ def doubts_about(
     """`tried` has the hyperparameters that tell the candidates apart."""
     if len(tried) == 1:
         return
-    met = np.arange(len(trials.seeds)) < contest.seeds[:, None, None]
-    failed = (trials.failed[contest.rows] & met).any((1, 2))
+    failed = (trials.failed[contest.rows] & contest.met[:, None]).any((1, 2))
     if np.isnan(contest.scores()[best]):
         why = "failed runs" if failed[best] else f"no {criterion.metric}"
         yield f"the candidates that were left all had {why}, so the choice is arbitrary"

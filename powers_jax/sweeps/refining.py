@@ -1,8 +1,9 @@
 """A search in rounds, each of which draws new settings around the leaders.
 
-CMA-ES makes the draws, from a warm start on the given candidates (Nomura et al. 2021). New settings
-meet a few seeds, and leaders meet all. Every step follows from the candidates and their results,
-so the search keeps no state: it resumes by replaying.
+CMA-ES makes the draws, from a warm start on the given candidates (Nomura et al. 2021). A round's
+settings meet a few seeds, and its leaders then meet all. Each round takes the next few, or the
+search would fit their luck. Every step follows from the candidates and their results, so the
+search keeps no state: it resumes by replaying.
 """
 
 import zlib
@@ -22,7 +23,8 @@ from powers_jax.sweeps.contests import Contest, Search
 from powers_jax.sweeps.criteria import best_first
 
 _FIRST_SHARE = 12  # of the seeds, which a new setting meets
-_LEAST_DRAWS, _DRAWS_PER_LEADER, _MOST_FORMS = 12, 6, 2
+_LEAST_DRAWS, _MOST_FORMS = 12, 2
+_DRAWS_PER_LEADER, _LEAST_LEADERS, _LAST_LOOK = 12, 2, 3
 _WARM_SHARE = 0.1  # of the given candidates, on which the first draws are centred
 _FIRST_STEP, _RIM = 0.1, 0.2  # as shares of a range
 _REACH = 1000  # the factor by which a value may pass its given range
@@ -41,7 +43,10 @@ class _Strategy:
     """Moves the numbers that vary among some given candidates of one form."""
 
     def __init__(self, contest: Contest, members: list[int], draws: int, seed: int) -> None:
-        self.members, self._contest, self._draws, self._seed = members, contest, draws, seed
+        """`members` are best first."""
+        self._contest, self._draws, self._seed = contest, draws, seed
+        self._known = {tuple(numbers_of(contest.learner(one))): one for one in members}
+        self._latest = members  # the last round's candidates, best first
         self._example = contest.learner(members[0])
         values = np.array([numbers_of(contest.learner(one)) for one in members], float)
         self._free = np.ptp(values, axis=0) > 0
@@ -53,13 +58,12 @@ class _Strategy:
         # Points are in units of the first step, which on a coarse grid is half a cell.
         cells = np.array([len(set(column)) - 1 for column in scaled.T])
         self._unit = span * np.maximum(_FIRST_STEP, 0.5 / cells)
-        ranks = best_first(best_first(contest.scores()[members]))
-        known = list(zip(self._points(members), ranks.tolist(), strict=True))
-        self._start(*cmaes.get_warm_start_mgd(known, max(_WARM_SHARE, 1.5 / len(known)), 1.0))
+        ranked = [(point, float(rank)) for rank, point in enumerate(self._points(members))]
+        self._start(*cmaes.get_warm_start_mgd(ranked, max(_WARM_SHARE, 1.5 / len(ranked)), 1.0))
         self._asked: list[tuple[np.ndarray, int | None]] = []
 
     def _start(self, mean: np.ndarray, sigma: float, covariance: np.ndarray) -> None:
-        seed = (self._seed + len(self.members)) % 2**32
+        seed = (self._seed + len(self._known)) % 2**32
         self._cma = cmaes.CMA(mean, sigma, seed=seed, population_size=self._draws, cov=covariance)
 
     def _scaled(self, candidates: list[int]) -> np.ndarray:
@@ -81,27 +85,35 @@ class _Strategy:
             return None
         return learner if _form(learner) == _form(self._example) else None
 
-    def ask(self, order: np.ndarray, seeds: int) -> None:
-        """Add a round's candidates to the contest. `order` has all of its own, best first."""
-        points = self._points(order[np.isin(order, self.members)].tolist())
-        low, high, top = points.min(0), points.max(0), points[: max(1, len(points) // 8)]
-        rim = (points[0] == low) & (top.max(0) <= low + _RIM * (high - low))
-        rim |= (points[0] == high) & (top.min(0) >= high - _RIM * (high - low))
-        if rim.any():  # The leaders crowd the rim of all that was tried, and CMA-ES would creep.
-            self._start(points[0], 1.0, np.diag(np.where(rim, (high - low) / 2, 1) ** 2))
-        known = {tuple(numbers_of(self._contest.learner(one))): one for one in self.members}
+    def _stride_outwards(self) -> None:
+        """Start afresh if the leaders crowd the rim of all that was tried. CMA-ES would creep."""
+        tried = self._points(list(self._known.values()))
+        top = self._points(self._latest[: max(1, len(self._latest) // 8)])
+        low, high = tried.min(0), tried.max(0)
+        rim = (top[0] == low) & (top.max(0) <= low + _RIM * (high - low))
+        rim |= (top[0] == high) & (top.min(0) >= high - _RIM * (high - low))
+        if rim.any():
+            self._start(top[0], 1.0, np.diag(np.where(rim, (high - low) / 2, 1) ** 2))
+
+    def ask(self) -> list[int]:
+        """A round's candidates. Those that are new are added to the contest."""
+        self._stride_outwards()
         self._asked = []
         for point in [self._cma.ask() for _ in range(self._draws)]:
-            learner = self._learner(point)
-            if learner is not None and (numbers := tuple(numbers_of(learner))) not in known:
-                self.members.append(self._contest.add(learner, seeds))
-                known[numbers] = self.members[-1]
-            self._asked.append((point, None if learner is None else known[numbers]))
+            if (learner := self._learner(point)) is None:
+                self._asked.append((point, None))
+                continue
+            if (numbers := tuple(numbers_of(learner))) not in self._known:
+                self._known[numbers] = self._contest.add(learner)
+            self._asked.append((point, self._known[numbers]))
+        return [one for _, one in self._asked if one is not None]
 
     def tell(self, scores: np.ndarray) -> None:
         """Refused and failed settings come last."""
         losses = np.array([np.nan if one is None else scores[one] for _, one in self._asked])
-        self._cma.tell([(self._asked[one][0], rank) for rank, one in enumerate(best_first(losses))])
+        ranked = [self._asked[place] for place in best_first(losses)]
+        self._cma.tell([(point, rank) for rank, (point, _) in enumerate(ranked)])
+        self._latest = [one for _, one in ranked if one is not None] or self._latest
 
 
 def _strategies(contest: Contest, draws: int, search_seed: int) -> list[_Strategy]:
@@ -115,37 +127,36 @@ def _strategies(contest: Contest, draws: int, search_seed: int) -> list[_Strateg
     return [_Strategy(contest, members, draws // len(movable), seed) for members in movable]
 
 
-def _standing(contest: Contest, few: int, seeds: int) -> np.ndarray:
-    """The candidates, best first, with those seen on few seeds put on the others' footing.
-
-    A good score on few seeds is partly luck, and those seeds may be easy or hard ones. The
-    candidates that have met all the seeds show how much both are worth.
-    """
-    scores, full = contest.scores(), contest.seeds == seeds
-    shifts = (scores - contest.scores(few))[full & np.isfinite(scores)]
-    return best_first(np.where(full, scores, scores + (np.median(shifts) if len(shifts) else 0)))
+def _promote(contest: Contest, among: Any, scores: np.ndarray, count: int) -> bool:
+    """Have the best few meet all the seeds. It tells whether any sound ones were left to do so."""
+    among = np.unique(np.array(among, int))
+    among = among[~contest.met[among].all(1) & np.isfinite(scores[among])]
+    contest.met[among[best_first(scores[among])[:count]]] = True
+    return len(among) > 0
 
 
 def refine(contest: Contest, tuning: Tuning) -> Search:
     if contest.given == 1:
         return 0
     few, draws = -(-tuning.seeds // _FIRST_SHARE), max(contest.given // 2, _LEAST_DRAWS)
-    leaders = draws // _DRAWS_PER_LEADER
-    contest.seeds[:] = few
+    leaders = max(draws // _DRAWS_PER_LEADER, _LEAST_LEADERS)
+    contest.met[:] = seeds = np.arange(tuning.seeds) < few
     yield
-    strategies = _strategies(contest, draws, tuning.search_seed)
+    strategies, latest = _strategies(contest, draws, tuning.search_seed), [*range(contest.given)]
+    scores = contest.scores()
     for _ in range(tuning.rounds):
-        order = _standing(contest, few, tuning.seeds)
-        contest.seeds[order[:leaders]] = tuning.seeds
-        for strategy in strategies:
-            strategy.ask(order, few)
+        _promote(contest, latest, scores, leaders)
+        latest = [one for strategy in strategies for one in strategy.ask()] or latest
+        contest.met[latest] |= (seeds := np.roll(seeds, few))
         yield
+        scores = contest.scores(seeds)
         for strategy in strategies:
-            strategy.tell(contest.scores(few))
-    order = _standing(contest, few, tuning.seeds)
-    while True:  # A second look at the leaders, until the best has met every seed.
-        contest.seeds[order[: 2 * leaders]] = tuning.seeds
+            strategy.tell(scores)
+    # A last look at the leaders, and at further ones for as long as all of those fail.
+    _promote(contest, latest, scores, _LAST_LOOK * leaders)
+    while True:
         yield
-        order = _standing(contest, few, tuning.seeds)
-        if contest.seeds[order[0]] == tuning.seeds:
-            return int(order[0])
+        scores = contest.scores()
+        sure = np.where(contest.met.all(1), scores, np.nan)
+        if np.isfinite(sure).any() or not _promote(contest, range(len(sure)), scores, draws):
+            return int(best_first(sure)[0])

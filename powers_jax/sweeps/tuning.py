@@ -143,7 +143,7 @@ def _search(
             plan = join(store, trials, resources, earlier=plan)
         wanted = np.zeros((len(trials.settings), len(trials.seeds)), bool)
         for contest in contests:
-            wanted[contest.rows] = np.arange(len(trials.seeds)) < contest.seeds[:, None, None]
+            wanted[contest.rows] = contest.met[:, None]
         # A round that is only replayed must not take later rounds' settings off the record.
         if (wanted & ~(results := results_of(plan)).done).any():
             complete(plan, resources, wanted, f"{trials.name}, round {number}")
@@ -176,7 +176,7 @@ def _record(
         ]
     seeds, sizes = len(trials.seeds), [(c.given, c.rows.shape[1]) for c in contests]
     return {
-        "runs": sum(int(contest.seeds.sum()) * contest.rows.shape[1] for contest in contests),
+        "runs": sum(int(contest.met.sum()) * contest.rows.shape[1] for contest in contests),
         "grid_runs": seeds * sum(given * problems for given, problems in sizes if given > 1),
         "tuned": tuned,
         "warnings": list(dict.fromkeys(warnings)),
