@@ -2,6 +2,9 @@
 
 import dataclasses
 
+import pickle
+import warnings
+
 import numpy as np
 import pytest
 from helpers import SMALL_FILE, small_mdp
@@ -10,6 +13,7 @@ import powers_jax as pj
 from powers_jax.batching.checking import Fault, Unsound
 from powers_jax.batching.runner import Runner
 from powers_jax.store import states
+from powers_jax.sweeps.engines.slurm_queue import Queue
 
 FAULT = Fault("fast", "the fast form is wrong")
 
@@ -104,3 +108,23 @@ def test_plain_reaches_the_runner_and_keeps_the_keys(tmp_path, powers, monkeypat
     plain = pj.load_results(tmp_path / "run").metadata["settings"]
     assert all(asked) and powers("run", file, "--out", tmp_path / "run").exit_code == 2
     assert not asked[-1] and pj.load_results(tmp_path / "run").metadata["settings"] == plain
+
+
+def test_a_job_puts_another_jobs_runs_right(tmp_path, monkeypatch):
+    right, faulty = sweep(None, 8).final(), Faulty(monkeypatch)
+    faulty.caught_on = 7
+
+    def submit(slurm, queue, work, shares, *_):
+        with warnings.catch_warnings(action="ignore"):  # A job's notices go to its log.
+            for share in shares:
+                pickle.loads(work)(share)
+        assert pj.load_results(tmp_path).done.all()
+        queue.record({"7_0": {}}, False)
+        queue.mark_done("7_0")
+
+    monkeypatch.setattr("powers_jax.sweeps.engines.slurm.submit", submit)
+    monkeypatch.setattr(Queue, "_listed", lambda _: {})
+    with pytest.warns(pj.Notice, match=FAULT.message) as said:
+        found = sweep(tmp_path, 8, scheduler=pj.Slurm(4))
+    assert len(said) == 1 and faulty.forms[0] == "fast"
+    np.testing.assert_array_equal(found.final(), right)

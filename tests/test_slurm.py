@@ -24,7 +24,7 @@ pytestmark = [
 # in which a fast learner would otherwise finish.
 HOLD = """
 import pathlib, time
-from powers_jax.compiler import runner
+from powers_jax.batching import runner
 from powers_jax.sweeps.engines import local
 
 local._SLICE_SECONDS = runner._CALL_SECONDS = 0.01
@@ -33,7 +33,7 @@ advance = runner.Runner.advance
 def held(self, batch, segment, *rest):
     if pathlib.Path(__file__).with_name("hold").exists():
         time.sleep(0.3)
-        self._stride = 1
+        self._strides = dict.fromkeys(self._strides, 1)
         rest = (0, rest[1])
     return advance(self, batch, segment, *rest)
 

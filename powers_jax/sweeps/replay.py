@@ -23,8 +23,8 @@ from powers_jax.sweeps.resources import Resources
 from powers_jax.sweeps.results import agreement
 
 _SAMPLE = 256  # Runs of each program. They miss a fault in 2% of the runs once in 176 times.
-# A change in the last bit moves a draw or a tie in under one step of this many.
-_STEPS_TO_DIVERGE = 10**6
+# Between the fast and the plain form, one run of POWERS took another path in 320,000 steps.
+_STEPS_TO_DIVERGE = 10**5
 
 
 class _Run(NamedTuple):
@@ -108,7 +108,7 @@ def _may_be_rounding(plan: Plan, found: dict[_Run, tuple[np.ndarray, bool]]) -> 
     problems = (plan.sweep.settings[run.row].problem for run in found)
     steps = sum(problem.episodes * problem.example.horizon for problem in problems)
     differing = [same for same, _ in found.values() if not same.all()]
-    rare = len(differing) <= min(steps / _STEPS_TO_DIVERGE, len(found) / 10)
+    rare = len(differing) <= min(steps / _STEPS_TO_DIVERGE, len(found) / 5)
     late = 2 * sum(same[0] for same in differing) >= len(differing)
     rounded = any(same.all() and not exact for same, exact in found.values())
     return rare and late and rounded and plan.sweep.options.precision == "float32"
