@@ -233,6 +233,8 @@ def shop():
         "k,a,r\n0,0,1\n0,1,2\n1,0,3\n1,1,4\n",
         "day,month,year,1,0\n31,12,2024,2,1\n1,1,2025,4,3\n",
         "1,2\n3,4\n",
+        "day,0,1\nMon,1,2\nTue,3,4\n",
+        "t,a,c\n0,1,2\n1,3,4\n",
     ],
 )
 def test_series_for_unnamed_actions(written, text):

@@ -219,7 +219,8 @@ def test_every_form_of_a_series_reads_back(actions, stray, tmp_path):
     frame = pd.DataFrame(table, columns=actions).iloc[:, ::-1]
     for number, (form, how) in enumerate(series_of(frame, random)):
         if stray:
-            form = form.assign(**{stray: random.random(len(form)) if stray == "volume" else "seen"})
+            form, key = form.copy(), (stray, "") if form.columns.nlevels > 1 else stray
+            form[key] = random.random(len(form)) if stray == "volume" else "seen"
         form.to_csv(tmp_path / "series.csv", **how)
         for source in (tmp_path / "series.csv", form):
             try:

@@ -117,7 +117,9 @@ def is_harmless(heading: str, column: Column, place: int) -> bool:
     """Remarks, row numbers and columns of one value are, unless their heading says otherwise."""
     cells = column.distinct
     if account.is_weighty(heading) and not (account.is_remark(heading) and is_text(column)):
-        return cells == [""] or (account.adds(heading) and {c.lower() for c in cells} <= _NOTHING)
+        words = {cell.lower() for cell in cells}
+        unit = len(words) == 1 and is_text(column) and not words & {"true", "yes", "t", "y"}
+        return cells == [""] or (account.adds(heading) and (words <= _NOTHING or unit))
     counts = place == 0 and len(cells) == len(column) and all(map(str.isdigit, cells))
     return account.is_remark(heading) or len(cells) == 1 or (counts and not heading)
 

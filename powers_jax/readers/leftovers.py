@@ -18,7 +18,8 @@ from powers_jax.readers.layouts import by_action, dense, is_nested, is_sparse
 # Solutions, drawings and records of how the model was made.
 _ABOUT = re.compile(
     r"^(opt(imal)?|true|best)?(v|q|pi|(state|action|q)?values?|valuefunction|policy)(star|opt)?$|"
-    r"seed|version|coord|position|layout|^grid|shape|size|indptr|^(states|actions)$"
+    r"seed|version|coord|position|layout|^grid|shape|size|indptr|^(states|actions|dims?|xy|phi)$|"
+    r"stationary"
 )
 _PAYMENTS = r"^[cr]$|cost|loss|penalt|fees?$|toll|bonus|reward|scale"
 MASKS = r"mask|(legal|valid|available|allowed|feasible|forbidden)actions"
@@ -35,7 +36,8 @@ def is_text(value: Any) -> bool:
 def is_about(name: str) -> bool:
     """Whether its name says that it describes the model, and is no part of it."""
     about = account.is_remark(name) or bool(_ABOUT.search(plain(name)))
-    return about and not account.is_weighty(name)
+    bound = re.search(r"^(max|min)|(max|min|range|bounds?|units?)$", plain(name))
+    return (about and not account.is_weighty(name)) or bool(bound and "reward" in plain(name))
 
 
 def is_scalar(value: Any) -> bool:
@@ -94,14 +96,14 @@ def changes_nothing(name: str, value: Any, mdp: LinearMixtureMDP) -> bool:
         return True
     if (array := _numbers(name, value)) is None:
         return not is_sparse(value) and not is_scalar(value) and not len(value)
-    if array.ndim < 2 and not re.search(_PAYMENTS, word):
-        if _names_final_states(name, array, mdp):
-            return True
-        # A list of another length, which holds no states, fits nothing in the model.
-        horizon, states, actions = mdp.rewards.shape
-        fits = array.size in (1, states, states - 1, actions, states * actions, horizon)
-        if not (fits or weighty or (array % 1 == 0).all()):
-            return True
+    if array.ndim < 2 and not re.search(_PAYMENTS, word) and _names_final_states(name, array, mdp):
+        return True
+    # An array of other sizes fits nothing in the model, unless it lists states or actions.
+    horizon, states, actions = mdp.rewards.shape
+    pairs = states * actions if mdp.mask is None else mdp.mask[0].sum()
+    fits = set(array.shape) <= {states, states - 1, actions, states * actions, horizon, pairs}
+    if not (fits or weighty or (array % 1 == 0).all()):
+        return True
     return _is_copy(name, array, mdp) or ((account.adds(name) or word == "c") and not array.any())
 
 

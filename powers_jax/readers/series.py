@@ -81,16 +81,19 @@ class RewardSeries:
         if any(finder.get(cell) is None for cell in column.distinct):
             return False
         when = [grid.cells[n] for n, word in enumerate(words) if plain(word) in WHEN]
-        repeated = any(len(one.distinct) < len(one) for one in when[:1])
-        if len(header) - 1 != len(actions) or "episode" not in found or repeated:
-            return len(header) != len(actions) or (repeated and not heading.isupper())
-        if len(heading) == 1 and heading.islower():
+        # A wide table has a column for each action, and never repeats an episode.
+        repeats = len(set(zip(*when, strict=True))) < len(column)
+        if not when or heading.isupper():
+            return bool(when) and repeats and len(header) != len(actions)
+        if repeats or len(header) != len(actions) + 1:
+            return True
+        if heading == "a" and "r" in words:
             raise InputError(
                 f"the column {heading!r} could hold actions, or one action's rewards; say "
                 f"{account.line('columns', {heading: 'action'})} for the first, or else "
                 f"{account.line('columns', {heading: actions[0]})} and so on for each column"
             )
-        return not heading.isupper()
+        return len(heading) > 1
 
     def _long(self, mdp: MDP) -> np.ndarray:
         name, grid, header = self._name, self._grid, columns.headings_of(self._grid)

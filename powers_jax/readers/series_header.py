@@ -24,27 +24,30 @@ def _is_header(grid: Grid, actions: Sequence[str], name: str) -> bool:
     first, rest = grid.row(0), grid.only(slice(1, 1000))
     if any(holds_dates(Column.of([cell])) for cell in first):
         return False
-    spare = len(first) > len(actions)
     for place, (cell, column) in enumerate(zip(first, rest.cells, strict=True)):
-        # A heading of time, a blank corner or a word stands above dates or numbers.
-        word = plain(cell) in (*WHEN, "index", "unnamed0") or (spare and not is_gap(cell))
-        if (word or not (cell or place)) and not is_number(cell) and not _is_words([column[-1]]):
+        # A word or a blank corner that stands above dates or numbers is a heading.
+        word = (len(first) > len(actions) and not is_gap(cell)) or not (cell or place)
+        if not is_number(cell) and word and not _is_words([column[-1]]):
+            return True
+        if plain(cell) in (*WHEN, "index", "unnamed0", "name", "label") and not place:
             return True
     kept = [place for place, cell in enumerate(first) if is_number(cell)]
-    first, rest = [first[n] for n in kept], rest._replace(cells=[rest.cells[n] for n in kept])
-    if len(first) < max(len(actions), 2) or len(set(first)) < len(first):
+    labelled, first = 0 not in kept, [first[place] for place in kept]
+    if len(first) < len(actions) or len(set(first)) < len(first):
         return False
-    finder, below = ids.Finder(actions), {cell for column in rest.cells for cell in column.distinct}
+    finder, below = ids.Finder(actions), {cell for n in kept for cell in rest.cells[n].distinct}
     stands_out, spelt = not set(first) <= below, sorted(first) == sorted(actions)
-    if spelt and stands_out:
+    if spelt and stands_out and not labelled:
         notice(f"{name}: its first row was taken for the actions' ids")
         return True
-    doubtful = spelt or first == [str(number) for number in range(len(first))]
+    doubtful = first == [str(number) for number in range(max(len(first), 2))]
+    doubtful |= spelt and not labelled
     doubtful |= stands_out and all(finder.get(cell) is not None for cell in first)
-    if all(map(str.isdecimal, first)):  # Such as product codes or years, above other numbers.
-        whole = np.all([column.holds(b"-0123456789") for column in rest.cells], 0)
+    if len(first) > 1 and all(map(str.isdecimal, first)):  # Such as product codes or years.
+        whole = np.all([rest.cells[place].holds(b"-0123456789") for place in kept], 0)
         largest = max(abs(float(ids.value_of(cell, ",") or 0)) for cell in below)
-        doubtful |= not whole.any() or min(map(int, first)) > 10 * largest > 0
+        codes = list(map(int, first))
+        doubtful |= (codes == sorted(codes) and not whole.any()) or min(codes) > 10 * largest > 0
     if doubtful:
         raise InputError(
             f"row {grid.lines[0]} ({listing(first)}) could be a header or an episode; say "
