@@ -104,7 +104,7 @@ def crowded(tmp_path_factory):
 @pytest.mark.slow
 def test_every_table_compiles_with_nothing_overfull(crowded):
     tables = sorted(crowded.glob("report/*.tex"))
-    assert [path.stem for path in tables] == ["comparison", "main", "settings"]
+    assert [path.stem for path in tables] == ["comparison", "main", "settings", "times"]
     check_latex(tables)
 
 

@@ -4,12 +4,15 @@ import csv
 import html
 import re
 import subprocess
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import run, small_mdp, tool
 
 import powers_jax as pj
+from powers_jax.batching import runner
+from powers_jax.batching.forms import Together, batched
 from powers_jax.reports import rankings, sensitivity
 from powers_jax.reports.curves import Options, regret_figure
 from powers_jax.reports.selection import View, criterion_for
@@ -119,9 +122,9 @@ def test_rounding_noise_is_zero_and_negative_regret_is_explained():
     assert not rankings.negative_regret(view, [0])
 
 
+@pytest.mark.slow
 def test_dynamic_regret_is_called_so():
-    moving = small_mdp(1)
-    moving.parameters = {**moving.parameters, "regret": "dynamic"}
+    moving = pj.changing([small_mdp(), small_mdp(1)], period=10)
     alone, mixed = (
         View(run(mdps, PAIR, episodes=40, seeds=2)) for mdps in (moving, [small_mdp(), moving])
     )
@@ -155,6 +158,31 @@ def test_the_panels_of_a_figure_share_their_scales():
     assert len(maps) == 3 and len({ax.images[0].get_clim() for ax in maps}) == 1
 
 
+def test_the_time_of_a_step_leaves_out_all_but_the_compiled_calls(tmp_path, monkeypatch):
+    now, advance = [0.0], Together.advance
+
+    def slow(self, state, stops):
+        now[0] += 0.96 * (stops[-1] - stops[0])
+        return advance(self, state, stops)
+
+    def clock():
+        now[0] += 1e-6
+        return now[0]
+
+    def compiling(*arguments):
+        now[0] += 1000
+        return batched(*arguments)
+
+    monkeypatch.setattr(runner, "time", SimpleNamespace(monotonic=clock))
+    monkeypatch.setattr(runner, "batched", compiling)
+    monkeypatch.setattr(Together, "advance", slow)
+    experiment = pj.Experiment(small_mdp(), pj.Random(), episodes=40, seeds=2)
+    pj.run(experiment, tmp_path, progress=False, batch_size=96)
+    # An episode of 96 lanes and 3 stages takes 0.96 s by this clock.
+    (row,) = rankings.step_times(View(pj.load_results(tmp_path))).rows
+    assert row["random"] == 3300
+
+
 def test_a_table_has_no_empty_column_and_names_a_problem_once():
     rows = [{"problem": p, "learner": n, "empty": "", "x": 1.0} for p in "PQ" for n in "ab"]
     table = Table(rows, "problem")
@@ -165,11 +193,12 @@ def test_a_table_has_no_empty_column_and_names_a_problem_once():
 
 @pytest.mark.slow
 def test_two_tuned_folders_keep_their_records_and_no_code_name_is_shown(tmp_path, powers):
-    rivals = pj.grid(pj.Switching, period=[5, 9])
+    mdp = pj.hard_instance(2, 3, base_probability=0.4, gap=0.3)
+    rivals = pj.grid(pj.Switching, period=[30, 90])
     for name, learner in (("a", pj.Oppo), ("b", pj.MdpE)):
         learners = pj.grid(learner, learning_rate=[0.01, 9])
         experiment = pj.Experiment(
-            pj.hard_instance(2, 3), learners, adversary=rivals, episodes=8, diagnostics=True
+            mdp, learners, adversary=rivals, episodes=40, diagnostics=True
         )
         pj.tune(experiment, tmp_path / name, seeds=2, metric="return", progress=False)
     assert len(pj.load_results(tmp_path / "a", tmp_path / "b").tuning) == 8

@@ -102,6 +102,7 @@ class Watched:
         self._lanes = sorted({0, len(seeds) // 2, len(seeds) - 1})
         self._next: int | None = None  # Where the next stretch is to begin.
         self._random = random.Random()
+        self.seconds = 0.0  # that the batch's own program took in the last call
 
     def __enter__(self) -> Self:
         if self._verdict.fault:
@@ -142,16 +143,21 @@ class Watched:
             stop = min(stop, done + min(_LONGEST, max(1, int(_STRETCH_SECONDS / verdict.pace))))
         return min(k for k in (stop, self._next or stop, *self._marks) if k > done)
 
+    def _timed(self, state: list[Any], stops: Sequence[int]) -> tuple[list[Any], np.ndarray]:
+        began = time.monotonic()
+        reached = self._batched.advance(state, stops)
+        self.seconds = time.monotonic() - began
+        return reached
+
     def advance(self, state: list[Any], stops: Sequence[int]) -> tuple[list[Any], np.ndarray]:
         first, last, verdict = stops[0], stops[-1], self._verdict
         if first not in self._marks and first != self._next:
-            began = time.monotonic()
-            state, metrics = self._batched.advance(state, stops)
-            verdict.credit += _SHARE * (time.monotonic() - began)
+            state, metrics = self._timed(state, stops)
+            verdict.credit += _SHARE * self.seconds
             return state, metrics
         with self._comparing():
             before = snapshot(state)
-        state, metrics = self._batched.advance(state, stops)
+        state, metrics = self._timed(state, stops)
         lanes = self._lanes if first in self._marks else [self._random.randrange(self._count)]
         with self._comparing() as lockstep:
             began, stretch = (

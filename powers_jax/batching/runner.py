@@ -58,6 +58,21 @@ class Batch(NamedTuple):
     adversaries: tuple[np.ndarray, ...] = ()  # [runs, ...] for each leaf, with `own_adversaries`
 
 
+class Timing(NamedTuple):
+    """Sums for a line through the calls' times. Long calls count most: short ones are overhead."""
+
+    products: float = 0.0
+    squares: float = 0.0
+
+    def after(self, episodes: int, seconds: float) -> "Timing":
+        return Timing(self.products + episodes * seconds, self.squares + episodes**2)
+
+    @property
+    def seconds(self) -> float:
+        """For one episode."""
+        return self.products / self.squares if self.squares else math.nan
+
+
 class Segment(NamedTuple):
     """A batch after `episodes` episodes."""
 
@@ -66,6 +81,7 @@ class Segment(NamedTuple):
     state: list[Any]
     form: str = "fast"  # of the program that has computed it, from episode 0 on
     faults: tuple[Fault, ...] = ()  # the forms of this runner's program that have failed so far
+    timing: Timing = Timing()  # of one run's share of the compiled calls
 
 
 def numbers_of(learner: Learner) -> list[Any]:
@@ -220,6 +236,8 @@ class Runner:
         empty = np.empty((count, len(self.traces.metrics), 0), self.recipe.precision)
         done, values = (segment.episodes, [segment.values]) if segment else (0, [empty])
         recorded, deadline = values[0].shape[2], time.monotonic() + seconds
+        timing = segment.timing if segment else Timing()
+        lanes = count if form == "single" else batch.layout.width
         while recorded < len(records):
             began, ahead = time.monotonic(), records[recorded : recorded + MOST_LEGS]
             stop = furthest = min(ahead[-1], done + self._strides[form])
@@ -227,7 +245,8 @@ class Runner:
                 stop = program.stop_before(done, stop)
             stops = [done, *(mark for mark in ahead if mark < stop), stop]
             state, metrics = program.advance(state, stops)
-            reached = bisect.bisect(ahead, stop)
+            spent = program.seconds if isinstance(program, Watched) else time.monotonic() - began
+            timing, reached = timing.after(stop - done, spent / lanes), bisect.bisect(ahead, stop)
             values.append(metrics[:count, :, :reached].copy())
             if stop == furthest:  # Calls stay short, so that progress shows and Ctrl-C is heard.
                 pace = (stop - done) / max(time.monotonic() - began, 1e-6)
@@ -235,7 +254,7 @@ class Runner:
             done, recorded = stop, recorded + reached
             if time.monotonic() >= deadline:
                 break
-        return Segment(done, np.concatenate(values, axis=2), state, form)
+        return Segment(done, np.concatenate(values, axis=2), state, form, timing=timing)
 
     def finish(self, batch: Batch) -> Segment:
         """All its episodes on the first device, with a notice of any new fault."""

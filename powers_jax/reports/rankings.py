@@ -158,6 +158,16 @@ def main_table(view: View) -> Table:
     return by_problem(view, shown(view.quantity()), cells)
 
 
+def step_times(view: View) -> Table:
+    """Problems by learners, in microseconds to two digits. It has no rows if nothing was timed."""
+    seconds = view.results.step_seconds
+    cells = [
+        {view.label(row): float(f"{1e6 * seconds[row]:.2g}") for row in view.leaders(rows)}
+        for rows in view.problems
+    ]
+    return by_problem(view, "µs a step", cells) if np.isfinite(seconds).any() else Table([])
+
+
 def answer(view: View, rows: Sequence[int]) -> str:
     """Which learner is best on one problem, in plain words."""
 

@@ -155,6 +155,25 @@ def _add_provenance(page: Page, view: View) -> None:
         page.add("pre", metadata["source"])
 
 
+def _turnable(table: Table, maths: bool) -> str:
+    return table.latex(maths, corner=table.columns[0].replace("problem", "learner"))
+
+
+def _add_times(page: Page, view: View, folder: Path, maths: bool) -> None:
+    page.add("h2", "Time a step")
+    if not (times := rankings.step_times(view)).rows:
+        page.add("p", "The version that stored these runs did not time them.")
+        return
+    page.add(
+        "p",
+        "Microseconds for one stage of one episode of one run in a full batch, with the simulation "
+        "and the exact regret but without compilation. They were taken as the sweep ran, so "
+        "other work on the machine lengthens them, and so does a very short run.",
+    )
+    times.save(folder, "times", _turnable(times, maths))
+    _add_table(page, times, "times")
+
+
 def _add_rankings(page: Page, view: View, folder: Path, maths: bool) -> None:
     (metric, better), what = view.criterion, shown(view.quantity())
     page.add("h2", "Which is better?")
@@ -164,7 +183,7 @@ def _add_rankings(page: Page, view: View, folder: Path, maths: bool) -> None:
         f"{better} is better. Bold marks the best, and any whose gap to it is within its interval.",
     )
     page.table(main := rankings.main_table(view))
-    main.save(folder, "main", main.latex(maths, main.columns[0].replace("problem", "learner")))
+    main.save(folder, "main", _turnable(main, maths))
     leaders = [row for rows in view.problems for row in view.leaders(rows)]
     if negative := rankings.negative_regret(view, leaders):
         page.add("p", negative)
@@ -233,6 +252,7 @@ def report(
         page.warn(warning)
 
     _add_rankings(page, view, folder, maths)
+    _add_times(page, view, folder, maths)
     taken = {_file_name(f"metric {view.criterion.metric}", set())}
     for own in metadata.get("metrics", ()):
         if own != view.criterion.metric:

@@ -30,6 +30,7 @@ class Chunk(NamedTuple):
     values: np.ndarray  # [runs, metrics, records]
     environment: np.ndarray  # []  JSON: the device and the versions that computed it
     form: np.ndarray = np.array("")  # []  of the program; earlier versions did not say
+    seconds: np.ndarray = np.array(np.nan)  # [n]  that a step took, or one NaN if none was timed
 
     @property
     def name(self) -> str:

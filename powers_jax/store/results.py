@@ -1,6 +1,7 @@
 """The results of a sweep, read from its store as they are asked for."""
 
 import json
+import statistics
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -68,6 +69,8 @@ class Results:
         metrics: The names of what was recorded.
         done: [settings, seeds]: which runs have finished.
         failed: [settings, seeds]: which of those turned NaN.
+        step_seconds: [settings]: the time of one step of one run in a full batch, without
+            compilation, as it was when they ran; NaN if it was not recorded.
         metadata: The experiment, its input files' hashes, and the versions and devices used.
         folder: Where the results are stored, or None.
 
@@ -86,6 +89,7 @@ class Results:
         self._final: dict[str, np.ndarray] = {}
         self._chunks: dict[int, list[str]] = defaultdict(list)
         environments, verdicts = set(), Verdicts(store, manifest)
+        times: dict[int, list[float]] = defaultdict(list)
         doubtful = {word: np.zeros_like(self.done) for word in ("unchecked", "differing")}
         left_out = LeftOut(manifest)
         for name, chunk in store.chunks():
@@ -102,14 +106,19 @@ class Results:
                 if metric not in self._final:
                     self._final[metric] = np.full(self._index.shape, np.nan)
                 self._final[metric][rows, columns] = curves[:, -1]
-            for row in np.unique(rows).tolist():
+            seconds = np.broadcast_to(chunk.seconds, chunk.keys.shape)[chunk.setting[runs]]
+            for row, time in dict(zip(rows.tolist(), seconds.tolist(), strict=True)).items():
                 self._chunks[row].append(name)
+                times[row] += [time] * (time > 0)
             environments.add(str(chunk.environment))
             said = np.array(verdicts.of(name, chunk))[chunk.setting[runs]]
             for word, marks in doubtful.items():
                 marks[rows, columns] |= said == word
         for final in self._final.values():
             final[self.failed] = np.nan
+        self.step_seconds = np.full(len(self.done), np.nan)
+        for row, found in times.items():
+            self.step_seconds[row] = statistics.median(found or [np.nan])
         names = (*BUILT_IN, *manifest.get("metrics", ()))
         self.metrics: tuple[str, ...] = tuple(name for name in names if name in self._final)
         self.metadata: dict[str, Any] = manifest | {

@@ -104,17 +104,23 @@ class Writer:
             self._cost = self._written - now
 
     def write(self, with_state: bool = True) -> None:
-        alike: dict[Any, list[tuple[Job, np.ndarray]]] = {}
+        alike: dict[Any, list[tuple[Job, Segment]]] = {}
         for job, segment in self._finished:
             if not is_void(job, segment):
                 kind = job.runner.recipe.records, segment.form, *job.runner.traces.metrics
-                alike.setdefault(kind, []).append((job, segment.values))
+                alike.setdefault(kind, []).append((job, segment))
         for (records, form, *metrics), entries in alike.items():
             keys = [key for job, _ in entries for key in job.keys]
             distinct, setting = np.unique(keys, return_inverse=True)
             seeds = np.concatenate([job.batch.seeds for job, _ in entries])
-            values = np.concatenate([values for _, values in entries])
+            values = np.concatenate([segment.values for _, segment in entries])
             names, episodes, *how = map(np.array, (metrics, records, self._environment, form))
+            step = {
+                key: segment.timing.seconds / job.runner.recipe.problem.example.horizon
+                for job, segment in entries
+                for key in job.keys
+            }
+            how.append(np.array([step[key] for key in distinct.tolist()]))
             self._store.add(Chunk(distinct, setting, seeds, names, episodes, values, *how))
         for job, _ in self._finished if self._folder else ():
             assert self._folder is not None
