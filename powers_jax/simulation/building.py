@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
+from powers_jax import limits
 from powers_jax.adversaries.base import Adversary, Arena
 from powers_jax.components import has_own_code
 from powers_jax.errors import InputError
@@ -96,6 +97,8 @@ def build_world(
     )
     if feedback.noise is not None and untabled:
         raise InputError("noise needs reward tables and form = 'table'")
+    if task.delay:
+        limits.check_array("the queue of late episodes", task.delay + 1, *task.shape)
     learner.check_feedback(task)
     whole = task if rows is None else dataclasses.replace(task, features=every, initial=mdp.initial)
     task = dataclasses.replace(task, survey=learner.survey(whole))

@@ -26,6 +26,7 @@ from powers_jax.store.digests import PLAIN, array_digest, content, digest
 
 # Those that a user's subclass inherits, and that the first release did not have.
 _LATER_OPTIONS = {"implicit_exploration": None, "silent": None, "tracking": False}
+_SEEDS = ("seed", "error_seed")
 
 
 class Description(NamedTuple):
@@ -120,7 +121,7 @@ def describe_mdp(source: MDP | PerSeed) -> Description:
     if mdp.support:
         parameters["support"] = mdp.support
     if isinstance(source, PerSeed):
-        parameters.pop("seed", None)
+        parameters = {key: value for key, value in parameters.items() if key not in _SEEDS}
         both = digest(mdp_digest(mdp), mdp_digest(source(1)))
         return Description(mdp.name, parameters | {"per_seed": True}, both)
     return Description(mdp.name, parameters, mdp_digest(mdp))

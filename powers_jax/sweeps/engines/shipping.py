@@ -26,7 +26,9 @@ def pack(payload: Any, parts: Iterable[Any]) -> bytes:
     things = [
         thing
         for part in parts
-        for thing in ((part.mdp, part.adversary) if isinstance(part, Problem) else (part,))
+        for thing in (
+            (part.mdp, part.adversary, part.feedback) if isinstance(part, Problem) else (part,)
+        )
     ]
     things += [thing.make for thing in things if isinstance(thing, PerSeed)]
     names = {
