@@ -62,7 +62,8 @@ def check_keys(target: Callable[..., Any], given: Mapping[str, Any]) -> None:
         return
     for name in given:
         if name not in known:
-            raise unknown("key", name, known) if known else InputError(f"unknown key {name!r}")
+            keys = [key for key in known if key != "self"]
+            raise unknown("key", name, keys) if keys else InputError(f"unknown key {name!r}")
     for name, parameter in known.items():
         if parameter.default is parameter.empty and name not in given:
             raise InputError(f"the key {name!r} is missing")

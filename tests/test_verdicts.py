@@ -102,6 +102,13 @@ def test_problems_that_differ_only_in_arrays_or_code_are_numbered():
     assert list(readable_values(values).values()) == texts
 
 
+def test_the_keys_offered_are_those_that_can_be_given():
+    with pytest.raises(pj.InputError, match=r"choose from: base, every$"):
+        pj.Restart(zzz=1)
+    with pytest.raises(pj.InputError, match=r"unknown key 'zzz'$"):
+        pj.Random(zzz=1)
+
+
 def test_a_value_or_a_setting_given_twice_counts_once():
     with pytest.warns(pj.Notice, match="beta more than once"):
         assert len(pj.grid(pj.Oppo, beta=[1, 0.3, 1.0])) == 2
