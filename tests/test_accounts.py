@@ -58,6 +58,10 @@ def written(tmp_path):
     ("name", "array"),
     [
         ("goal", 2),
+        ("goal_position", 2),
+        ("actions", [[1, 1], [1, 0], [1, 1]]),
+        ("discount", [1, 1, 0]),
+        ("minimize", True),
         ("ends", [False, False, True]),
         ("ok", [[1, 1], [1, 0], [1, 1]]),
         ("invalid_actions", np.eye(3, 2)),
@@ -156,7 +160,13 @@ def test_spellings_of_a_tuple_are_one_state(written, other):
 
 @pytest.mark.parametrize(
     ("one", "other"),
-    [("(0, 1)", "0,1"), ("s1", "s_1"), ("low stock", "low_stock"), ("0.3", "0.30000000000000004")],
+    [
+        ("(0, 1)", "0,1"),
+        ("s1", "s_1"),
+        ("wet", "wet."),
+        ("low stock", "low_stock"),
+        ("0.3", "0.30000000000000004"),
+    ],
 )
 def test_states_that_only_look_alike_are_refused(written, one, other):
     path = written(HEADER + f'a,go,"{other}",1,0\n"{one}",go,a,1,5\n')
@@ -233,6 +243,8 @@ def shop():
         "k,a,r\n0,0,1\n0,1,2\n1,0,3\n1,1,4\n",
         "day,month,year,1,0\n31,12,2024,2,1\n1,1,2025,4,3\n",
         "1,2\n3,4\n",
+        "year,period,x,y\n2025,1,3,4\n2024,12,1,2\n",
+        "date,1,2\n2025-01-01,1,2\n2025-01-02,3,4\n",
         "day,0,1\nMon,1,2\nTue,3,4\n",
         "t,a,c\n0,1,2\n1,3,4\n",
     ],
@@ -249,6 +261,7 @@ def test_series_for_unnamed_actions(written, text):
         ("month,buy,sell\n11,1,2\n12,3,4\n1,5,6\n", [[[1, 2], [3, 4], [5, 6]]]),
         ("time,buy,sell\n22:00,1,2\n23:00,3,4\n00:00,5,6\n", [[[1, 2], [3, 4], [5, 6]]]),
         ("episode,date,buy,sell\n1,2025-01-01,3,4\n0,2025-01-02,1,2\n", [[[1, 2], [3, 4]]]),
+        ("month,day,buy,sell\n12,31,1,2\n1,1,3,4\n", [[[1, 2], [3, 4]]]),
         ("buy,sell,volume,open\n1,2,3,4\n", [[[1, 2]]]),
     ],
 )

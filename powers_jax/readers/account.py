@@ -13,7 +13,9 @@ _REMARKS = re.compile(
     r"name|label|note|comment|remark|desc|author|citation|reference|url|^(index|idx|id|row|no)$"
 )
 # Words by which a name shows that its part belongs to the model, whatever else it says.
-_ADDING = r"cost|penalt|fees?$|toll|bonus|reward|(?<!de)termin|done|absorb|trunc"
+_ADDING = (
+    r"cost|penalt|fees?$|toll|bonus|reward|(?<!de)termin|done|absorb|trunc|^(is)?(final|goal)$"
+)
 _WEIGHTY = (
     rf"discount|gamma|weight|duration|mask|avail|allow|valid|legal|feasib|init|scale|{_ADDING}"
 )

@@ -33,6 +33,7 @@ def _allowed(mask: Any, table: np.ndarray | None, shape: tuple[int, int]) -> np.
     """[1 or H, S, A]. Without a mask, a reward of −inf marks an action that is not available."""
     if mask is not None:
         allowed = real_array("mask", dense("mask", mask), "S, A", "H, S, A") != 0
+        allowed = allowed.T if allowed.shape == shape[::-1] != shape else allowed
         check_shape("mask", (allowed := allowed.reshape(-1, *allowed.shape[-2:]))[0], "S, A", shape)
         return allowed
     if table is None or not np.isneginf(table).any():

@@ -90,6 +90,11 @@ def split(block: bytes, delimiter: str, width: int) -> list[np.ndarray] | None:
         return None
     starts = np.concatenate([[0], ends[:-1] + 1]).reshape(-1, width)
     lengths, columns = ends.reshape(-1, width) - starts, []
+    if quotes := block.count(b'"'):  # They may only enclose whole cells, as R writes names.
+        quoted = (octets[starts] == ord('"')) & (octets[starts + lengths - 1] == ord('"'))
+        if 2 * (quoted := quoted & (lengths > 1)).sum() != quotes:
+            return None
+        starts, lengths = starts + quoted, lengths - 2 * quoted
     if lengths.max() > WIDEST:
         return None
     for start, length in zip(starts.T, lengths.T, strict=True):

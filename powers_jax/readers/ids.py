@@ -75,6 +75,7 @@ def _likeness(id: str) -> Any:
     text = re.sub(
         r"(?<=[a-z]{2})[ -](?=[a-z]{2})", "_", re.sub(r"^([a-z]+)[ _](?=\d)", r"\1", text)
     )
+    text = re.sub(r"(?<=[a-z]{3})\.$", "", text) if id.islower() or id.istitle() else text
     return re.sub(r"(^|,)['\"](.*?)['\"](?=,|$)", r"\1\2", text)
 
 

@@ -22,6 +22,8 @@ _ABOUT = re.compile(
     r"stationary"
 )
 _PAYMENTS = r"^[cr]$|cost|loss|penalt|fees?$|toll|bonus|reward|scale"
+_ENDINGS = r"goal|final|sink|^end|^stop|^target(states?)?$|^trap|^exit|^pits?$|^dead|^holes?$"
+_SENSE = r"^c$|minimi[sz]|^sign$|^sense$"
 MASKS = r"mask|(legal|valid|available|allowed|feasible|forbidden)actions"
 MEANINGS = ', where "mask", "terminal", "rewards" or "costs" may stand for "ignore"'
 _DISCOUNTS = ("discount", "gamma", "beta", "discountfactor")
@@ -85,14 +87,22 @@ def _names_final_states(name: str, array: np.ndarray, mdp: LinearMixtureMDP) -> 
     return False
 
 
+def _could_be_mask(name: str, value: Any, mdp: LinearMixtureMDP) -> bool:
+    flags = getattr(value, "shape", None) == mdp.rewards.shape[1:] and "action" in plain(name)
+    return flags and not is_sparse(value) and bool(np.isin(value, (0, 1)).all())
+
+
 def changes_nothing(name: str, value: Any, mdp: LinearMixtureMDP) -> bool:
     """Whether the MDP would be the same, were this a part of it in any way that fits."""
     word, weighty = plain(name), account.is_weighty(name)
-    if is_about(name) or word in _DISCOUNTS or isinstance(value, bool | np.bool_):
+    ending = re.search(_ENDINGS, word)
+    if isinstance(value, bool | np.bool_) or (word in _DISCOUNTS and is_scalar(value)):
+        return not re.search(_SENSE, word)
+    if is_about(name) and not ending and not _could_be_mask(name, value, mdp):
         return True
     if callable(value) or is_text(value) or not (hasattr(value, "__len__") or np.isscalar(value)):
-        return not weighty
-    if is_scalar(value) and not (weighty or re.search("^c$|goal|final|sink|^end", word)):
+        return not (weighty or re.search(_SENSE, word))
+    if is_scalar(value) and not (weighty or ending or re.search(_SENSE, word)):
         return True
     if (array := _numbers(name, value)) is None:
         return not is_sparse(value) and not is_scalar(value) and not len(value)

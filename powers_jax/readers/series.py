@@ -83,8 +83,10 @@ class RewardSeries:
         when = [grid.cells[n] for n, word in enumerate(words) if plain(word) in WHEN]
         # A wide table has a column for each action, and never repeats an episode.
         repeats = len(set(zip(*when, strict=True))) < len(column)
-        if not when or heading.isupper():
-            return bool(when) and repeats and len(header) != len(actions)
+        if not when:
+            return heading == "a" and "r" in words
+        if heading.isupper():
+            return repeats and len(header) != len(actions)
         if repeats or len(header) != len(actions) + 1:
             return True
         if heading == "a" and "r" in words:
@@ -109,7 +111,7 @@ class RewardSeries:
         sheet = columns.sheet_of(grid, _LONG, found, name)
         mark = decimal_mark(sheet, None, ["reward", "cost"])
         values = paid(sheet, mark, name)
-        episode = episodes_of({header[n] or str(n): grid.cells[n] for n in when}, grid.lines, name)
+        episode = episodes_of(grid, when, said, name)
         stage = state = np.zeros_like(episode)
         shape = [episode.max() + 1, 1, 1, mdp.reward_table.shape[2]]
         if "stage" in sheet.columns:

@@ -19,6 +19,22 @@ def _is_words(row: list[str]) -> bool:
     return not any(map(is_number, row)) and not holds_dates(Column.of(row[:1]))
 
 
+def _value(cell: str) -> float:
+    return float(ids.value_of(cell, ",") or 0)
+
+
+def _looks_like_names(first: list[str], table: np.ndarray) -> bool:
+    """Whether the first row differs from all others as years, product codes or prices would."""
+    top, rest, whole = table[0], table[1:], ~(table % 1).any(1)
+    steps = np.diff(table, axis=1)
+    even = (steps > 0).all(1) & np.isclose(steps, steps[:, :1]).all(1)
+    if len(top) > 2 and even[0] and not even[1:].any() and (whole[0] or whole[1:].all()):
+        return True
+    codes = len(top) > 1 and all(map(str.isdecimal, first))
+    apart = (steps[0] > 0).all() and not whole[1:].any()
+    return codes and bool(apart or top.min() > 10 * abs(rest).max() > 0)
+
+
 def _is_header(grid: Grid, actions: Sequence[str], name: str) -> bool:
     """Whether a first row of numbers names the columns. Where that is unclear, it is refused."""
     first, rest = grid.row(0), grid.only(slice(1, 1000))
@@ -40,14 +56,10 @@ def _is_header(grid: Grid, actions: Sequence[str], name: str) -> bool:
     if spelt and stands_out and not labelled:
         notice(f"{name}: its first row was taken for the actions' ids")
         return True
-    doubtful = first == [str(number) for number in range(max(len(first), 2))]
-    doubtful |= spelt and not labelled
-    doubtful |= stands_out and all(finder.get(cell) is not None for cell in first)
-    if len(first) > 1 and all(map(str.isdecimal, first)):  # Such as product codes or years.
-        whole = np.all([rest.cells[place].holds(b"-0123456789") for place in kept], 0)
-        largest = max(abs(float(ids.value_of(cell, ",") or 0)) for cell in below)
-        codes = list(map(int, first))
-        doubtful |= (codes == sorted(codes) and not whole.any()) or min(codes) > 10 * largest > 0
+    counting = first == [str(number) for number in range(max(len(first), 2))]
+    alike = stands_out and all(finder.get(cell) is not None for cell in first)
+    table = np.stack([grid.cells[n].only(slice(1000)).map(_value, float) for n in kept], 1)
+    doubtful = counting or alike or (spelt and not labelled) or _looks_like_names(first, table)
     if doubtful:
         raise InputError(
             f"row {grid.lines[0]} ({listing(first)}) could be a header or an episode; say "
@@ -137,7 +149,10 @@ def actions_of(headings: list[str], actions: Sequence[str], name: str) -> list[i
     if sorted(place for place in exact if place is not None) == in_order:
         if extra := [h for h, place in zip(headings, exact, strict=True) if place is None]:
             skip = line("columns", dict.fromkeys(extra, "ignore"))
-            raise InputError(f"the column {extra[0]!r} is no action; {skip} skips it")
+            raise InputError(
+                f'the column {extra[0]!r} is no action; {skip} skips it, and "episode" in place of '
+                '"ignore" says that it tells the time'
+            )
         return [place or 0 for place in exact]
     within = [_named_in(heading, actions) for heading in headings]
     found = [place for place in within if place is not None]
@@ -145,7 +160,9 @@ def actions_of(headings: list[str], actions: Sequence[str], name: str) -> list[i
     numbered = all(map(str.isdecimal, actions)) and found == sorted(set(found))
     agree = numbered or all(place in (None, n) for n, place in enumerate(within))
     complete = len(headings) == len(actions) and sorted(found) == in_order
-    if len(headings) != len(actions) or not (complete or (agree and set(exact) == {None})):
+    counted = [[str(n + shift) for n in in_order] for shift in (0, 1)]
+    free = set(exact) == {None} or sorted([headings, list(actions)]) == counted
+    if len(headings) != len(actions) or not (complete or (agree and free)):
         raise InputError(
             f"its columns ({listing([heading or 'no heading' for heading in headings])}) are not "
             f"the MDP's actions ({listing(actions)}); `columns` can list, for every column of the "
@@ -155,6 +172,7 @@ def actions_of(headings: list[str], actions: Sequence[str], name: str) -> list[i
     pairs = [
         f"{h} as {actions[a]}" if h else actions[a] for h, a in zip(headings, places, strict=True)
     ]
+    name += " has no header, so" if not any(headings) else ":"
     how = "by the ids in their headings" if complete else "in order"
-    notice(f"{name}: its columns were taken {how} for the actions: {listing(pairs)}")
+    notice(f"{name} its columns were taken {how} for the actions: {listing(pairs)}")
     return places

@@ -118,13 +118,13 @@ def _header(top: str, is_known: Callable[[str], bool]) -> tuple[int, int, str, l
 
 
 def _regular_body(text: str, skipped: int, width: int, delimiter: str, first: str) -> _Body | None:
-    """A body with no quotes, remarks, gaps or second header can be split far faster."""
+    """A body with no remarks, gaps or second header can be split far faster."""
     start, stop, blocks = 0, len(text), []
     for _ in range(skipped):
         start = text.find("\n", start) + 1 or stop
     while text[stop - 1] == "\n":
         stop -= 1
-    if width < 2 or delimiter == " " or start >= stop or text.find('"', start) >= 0:
+    if width < 2 or delimiter == " " or start >= stop:
         return None
     while start < stop:
         end = end if (end := text.find("\n", start + _BLOCK, stop)) >= 0 else stop

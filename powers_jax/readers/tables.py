@@ -32,7 +32,8 @@ def is_frame(source: Any) -> bool:
 def path_of(source: Any, key: str) -> Path:
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"{key} should be a file's name or a pandas DataFrame, not a {type(source).__name__}"
+            f"{key} should be a file's name or a pandas DataFrame, not a {type(source).__name__}; "
+            "an object that holds a table or arrays goes to from_gymnasium"
         )
     return Path(source)
 

@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,8 @@ from powers_jax.errors import InputError, notice
 from powers_jax.readers import ids
 from powers_jax.readers.account import line, plain
 from powers_jax.readers.cells import Column
+from powers_jax.readers.columns import headings_of
+from powers_jax.readers.spreadsheet import Grid
 
 # From the largest unit to the least. Any other column of time counts episodes by itself.
 CALENDAR = "year quarter month week date day datetime timestamp time hour minute second".split()
@@ -72,9 +73,9 @@ def _ranks(column: Column, lines: np.ndarray) -> tuple[np.ndarray, bool]:
     return np.array([places[cell] for cell in cells]), bool(orders)
 
 
-def _size(heading: str, column: Column) -> int | None:
+def _size(unit: str, column: Column) -> int | None:
     """Its unit's place in the calendar, in which a whole date comes first, or None for a count."""
-    first, word = ids.spelt(column[0]), plain(heading)
+    first, word = ids.spelt(column[0]), plain(unit)
     if _parsed([first], _CLOCKS):
         return CALENDAR.index("time")
     number = ids.value_of(first)
@@ -83,22 +84,30 @@ def _size(heading: str, column: Column) -> int | None:
     return CALENDAR.index(word) if word in CALENDAR else None
 
 
-def _comes_round(heading: str, column: Column, ranks: np.ndarray) -> bool:
+def _comes_round(unit: str, column: Column, ranks: np.ndarray) -> bool:
     """Whether it runs like the months 11, 12, 1, 2, whose year is not in the file."""
-    if not (steps := np.diff(ranks))[steps < 0].size or (steps < 0).sum() > (steps > 0).sum():
+    rows = np.sort(np.unique(ranks, return_index=True)[1])
+    steps, values = np.diff(ranks[rows]), [ids.value_of(ids.spelt(column[row])) for row in rows]
+    turns = min((steps < 0).sum(), (steps > 0).sum())
+    if None in values:
+        return bool(_parsed([column[0]], _PARTS)) and (turns > 0 or steps.tolist() == [-1])
+    numbers, cycle = np.array(values, float), _CYCLES.get(plain(unit), 0)
+    if numbers.max() > cycle or not (steps < 0).any():
         return False
-    values = [ids.value_of(ids.spelt(cell)) for cell in column.distinct]
-    numbers = sorted(value for value in values if value is not None)
-    if not numbers:
-        return bool(_parsed([column[0]], _PARTS))
-    whole = numbers[0] <= 1 and set(np.diff(np.array(numbers))) == {1}  # Only shuffled.
-    return not whole and numbers[-1] <= _CYCLES.get(plain(heading), -np.inf)
+    # One great leap is the turn of the year, where many small ones are only a shuffle.
+    return bool(turns <= 1 and abs(np.diff(numbers)).max() > cycle / 2)
 
 
-def episodes_of(when: Mapping[str, Column], lines: np.ndarray, name: str) -> np.ndarray:
-    """Each row's episode, counted from 0, from the columns under these headings."""
+def episodes_of(grid: Grid, places: list[int], said: list[str | None], name: str) -> np.ndarray:
+    """Each row's episode, counted from 0, from these columns and what the user says of them."""
+    header, lines = headings_of(grid), grid.lines
+    names = [h if header.count(h) == 1 else f"column {n + 1}" for n, h in enumerate(header)]
+    when = {names[place]: grid.cells[place] for place in places}
+    units = {names[place]: said[place] or header[place] for place in places}
+    if [said[n] for n in places].count("episode") > 1:  # They go by their order, like year, month.
+        units = {heading: "year" if unit == "episode" else unit for heading, unit in units.items()}
     read = {heading: _ranks(column, lines) for heading, column in when.items()}
-    sizes = {heading: _size(heading, column) for heading, column in when.items()}
+    sizes = {heading: _size(units[heading], column) for heading, column in when.items()}
 
     def ranked(headings: list[str]) -> np.ndarray:
         table = np.stack([read[heading][0] for heading in headings], 1)
@@ -112,9 +121,11 @@ def episodes_of(when: Mapping[str, Column], lines: np.ndarray, name: str) -> np.
     counts = sorted((h for h in when if sizes[h] is None), key=lambda h: not read[h][1])
     keys = calendar + counts[:1]
     if counts and calendar and read[counts[0]][1]:
-        if plain(counts[0]) in _STAGES:
+        if plain(units[counts[0]]) in _STAGES:
             keys = calendar
-        elif ranked(counts[:1]).max() == ranked(keys).max() or (sizes[calendar[0]] or 0) > 0:
+        elif (largest := sizes[calendar[0]] or 0) > 0 or (
+            largest < 0 and ranked(counts[:1]).max() == ranked(keys).max()
+        ):
             keys = counts[:1]
     if (known := [h for h in keys if read[h][1]]) and ranked(known).max() == ranked(keys).max():
         keys = known
@@ -130,7 +141,7 @@ def episodes_of(when: Mapping[str, Column], lines: np.ndarray, name: str) -> np.
             )
     in_order = (np.diff(episode[np.sort(np.unique(episode, return_index=True)[1])]) > 0).all()
     unread = [heading for heading in keys if not read[heading][1]]
-    if not in_order and (unread or _comes_round(keys[0], when[keys[0]], read[keys[0]][0])):
+    if not in_order and (unread or _comes_round(units[keys[0]], when[keys[0]], read[keys[0]][0])):
         raise InputError(
             f"the column {(unread or keys)[0]!r} does not tell the order of the rows; "
             f"{ignoring(*when)} keeps the file's order, or else write YYYY-MM-DD"

@@ -116,6 +116,12 @@ def _keys(table: Any, rows: list[Any]) -> tuple[list[Any], list[Any], list[Any],
             ) is not type(key):
                 raise InputError(f"P has both the {kind}s {other!r} and {key!r}; spell it one way")
     if strangers := sorted(map(str, set(states) - set(listed))):
+        odd = [state for state in states[len(listed) :] if isinstance(state, tuple)]
+        if odd and all(isinstance(state, str) for state in listed):
+            raise InputError(
+                f"P's states are text, such as {listed[0]!r}, but it leads to {odd[0]!r}; spell "
+                "them in one way"
+            )
         if any(isinstance(state, str | float) for state in states):
             known = set(listed)
             ids.check_look_alikes(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from powers_jax.errors import notice
 from powers_jax.readers import account, columns, ids
 from powers_jax.readers.account import plain
 from powers_jax.readers.cells import Column, is_gap
@@ -108,8 +109,9 @@ def read_wide(
     mark = decimal_mark(sheet, None, list(cells))
     rows = np.stack([read_numbers(sheet, column, mark) for column in cells], 1)
     if when:
-        labels = {header[place] or words[place]: grid.cells[place] for place in when}
-        episode = episodes_of(labels, grid.lines, name)
+        episode = episodes_of(grid, when, said, name)
         check_distinct(sheet, episode, "date or episode")
         rows = rows[np.argsort(episode)]
+    elif gaps := grid.lines[-1] - grid.lines[0] + 1 - len(rows):
+        notice(f"{name}: skipping {gaps:,} lines with no values between its episodes")
     return rows

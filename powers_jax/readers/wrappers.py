@@ -54,7 +54,7 @@ def reward_changes(wrappers: Sequence[Any], horizon: int, name: str) -> Callable
         plain = origin(wrapper, "step") == "RewardWrapper" and origin(wrapper, "reward") in _APPLIED
         if not (resets and plain) or _sees_the_environment(wrapper.func):
             raise InputError(
-                f"{name}: the wrapper {type(wrapper).__name__} may change rewards, actions or "
+                f"the wrapper {type(wrapper).__name__} may change rewards, actions or "
                 "observations in a way that the table P does not show. Only TransformReward and "
                 "ClipReward can be applied; give `env.unwrapped` to do without it"
             )
@@ -64,9 +64,7 @@ def reward_changes(wrappers: Sequence[Any], horizon: int, name: str) -> Callable
         for wrapper in applied:
             tries = {float(wrapper.reward(reward)) for _ in range(8)}
             if len(tries) > 1:
-                raise InputError(
-                    f"{name}: the wrapper {type(wrapper).__name__} is random or has a memory"
-                )
+                raise InputError(f"the wrapper {type(wrapper).__name__} is random or has a memory")
             reward = tries.pop()
         return reward
 
