@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+import types
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from helpers import SMALL_FILE, small_mdp
 
 import powers_jax as pj
 from powers_jax.sweeps.engines import dask
+from powers_jax.sweeps.engines.shipping import pack
 from powers_jax.sweeps.engines.slurm_options import parameters
 from powers_jax.sweeps.engines.slurm_queue import Queue
 
@@ -377,3 +379,13 @@ def test_jobs_on_another_cluster_are_followed_there(file, tmp_path, powers, monk
     monkeypatch.setenv("USER", "someone")
     monkeypatch.setenv("PATH", "")
     assert "jobs: unknown" in powers("status", tmp_path / "out").stdout
+
+
+def test_a_script_that_is_listed_twice_can_travel(tmp_path, monkeypatch):
+    (script := types.ModuleType("script")).__file__ = str(tmp_path / "script.py")
+    exec("def metric(run):\n    return 7", vars(script))
+    with monkeypatch.context() as patch:
+        for name in ("script", "__mp_main__"):
+            patch.setitem(sys.modules, name, script)
+        packed = pack(script.metric, [script.metric])
+    assert pickle.loads(packed)(None) == 7

@@ -1,7 +1,6 @@
 """Nothing from a program that failed its check stays in a store. The check itself is faked here."""
 
 import dataclasses
-
 import pickle
 import warnings
 

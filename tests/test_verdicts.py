@@ -204,9 +204,7 @@ def test_two_tuned_folders_keep_their_records_and_no_code_name_is_shown(tmp_path
     rivals = pj.grid(pj.Switching, period=[30, 90])
     for name, learner in (("a", pj.Oppo), ("b", pj.MdpE)):
         learners = pj.grid(learner, learning_rate=[0.01, 9])
-        experiment = pj.Experiment(
-            mdp, learners, adversary=rivals, episodes=40, diagnostics=True
-        )
+        experiment = pj.Experiment(mdp, learners, adversary=rivals, episodes=40, diagnostics=True)
         pj.tune(experiment, tmp_path / name, seeds=2, metric="return", progress=False)
     assert len(pj.load_results(tmp_path / "a", tmp_path / "b").tuning) == 8
     assert powers("report", tmp_path / "a", tmp_path / "b", "--out", tmp_path).exit_code == 0

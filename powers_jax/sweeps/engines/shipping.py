@@ -47,8 +47,9 @@ def pack(payload: Any, parts: Iterable[Any]) -> bytes:
     # Their helpers beside them go too, so that an edit made while jobs wait changes nothing.
     folders = {path.parent for name, path in loose.items() if name in names}
     sent = {name for name, path in loose.items() if path.parent in folders}
-    own = [sys.modules[name] for name in sent - cloudpickle.list_registry_pickle_by_value()]
-    own = [module for module in own if sys.modules.get(module.__name__) is module]
+    # Each once and by its own name: multiprocessing lists a script under a second one.
+    names = sent - cloudpickle.list_registry_pickle_by_value()
+    own = [sys.modules[name] for name in names if sys.modules[name].__name__ == name]
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:

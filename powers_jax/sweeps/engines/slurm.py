@@ -37,7 +37,7 @@ _GPUS = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "GPU_DEVICE_ORDINAL", "
 _USUAL = ("Priority", "Resources", "BeginTime", "JobArrayTaskLimit", "Prolog", "Cleaning")
 _LASTING = (
     r"Partition(Time|Node)Limit|PartitionConfig|BadConstraints|Invalid|NotAllowed|NeverSatisfied"
-    r"|Max.*Per(Job|Node)|QOSMin|[Hh]eld"
+    r"|Max.*Per(Job|Node)|QOSMin"
 )
 
 
