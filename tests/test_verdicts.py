@@ -137,6 +137,7 @@ def test_dynamic_regret_is_called_so():
     )
     for table in (rankings.main_table, rankings.comparison):
         assert "dynamic regret" in table(alone).latex() and "dynamic regret" in table(mixed).latex()
+    assert alone.problem_name(0, short=True) == "changing random mixture"
     assert "least dynamic regret" in rankings.answer(alone, alone.problems[0])
     labels = [ax.get_ylabel() for ax in regret_figure(mixed, mixed.problems, Options()).axes]
     assert labels == ["regret", "dynamic regret"]

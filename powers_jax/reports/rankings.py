@@ -84,7 +84,7 @@ def late_slope(view: View, row: int, start: float = 0.1) -> Interval:
     slope = log_log_slope(late.index, late, floor=10 * float(view.noise[row]))
     if np.isnan(slope.low) and late.shape[1] > 1:  # Without one of the seeds, it changes sign.
         return _UNKNOWN
-    return Interval(0.0, 0.0, 0.0) if np.abs(slope).max() < 1e-4 else slope
+    return Interval(0.0, 0.0, 0.0) if np.abs(slope).max() < 5e-4 else slope
 
 
 def _start(view: View, row: int) -> dict[str, Any]:

@@ -162,6 +162,10 @@ class View:
     def _mixed_regrets(self) -> bool:
         return len({self._dynamic(rows[0]) for rows in self.problems}) > 1
 
+    def regret_note(self, row: int) -> str:
+        """To end a problem's name with, where no heading can say which regret it has."""
+        return ", dynamic regret" * (self._mixed_regrets and self._dynamic(row))
+
     def problem_part(self, row: int, part: str) -> str:
         return self._parts[self._keys[row]][part]
 
@@ -176,5 +180,4 @@ class View:
         words = [
             text for part, text in parts if not short or (part, text) not in self._shared_parts
         ]
-        # No heading can then say which regret it is.
-        return ", ".join(words + ["dynamic regret"] * (self._mixed_regrets and self._dynamic(row)))
+        return ", ".join(words) + self.regret_note(row)

@@ -29,7 +29,7 @@ class _Axis(NamedTuple):
 def _axis(view: View, rows: Sequence[int], column: str, most: int = _MOST_LEVELS) -> _Axis:
     values = [view.rows[row].get(column) for row in rows]
     if column in ("mdp", "rewards"):
-        values = [view.problem_part(row, column) for row in rows]
+        values = [view.problem_part(row, column) + view.regret_note(row) for row in rows]
     numeric = all(type(value) in (int, float) for value in values)
     distinct: list[Any] = list(dict.fromkeys(values))
     if numeric:

@@ -26,8 +26,8 @@ WIDTHS = {"column": 3.25, "page": 6.75}  # Inches, in the two-column styles of I
 
 # Okabe and Ito's colours, which stay distinct under the common forms of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-# From Tol's muted scheme, for all that is not a shipped learner.
-_OTHER_COLOURS = ("#882255", "#332288", "#999933", "#44AA99", "#AA4499", "#664422")
+# Far from those and from each other, for all that is not a shipped learner.
+_OTHER_COLOURS = ("#882255", "#332288", "#999933", "#888888", "#9966DD", "#8C5A2B")
 _OTHERS = 100  # the number of the first such line
 _DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _SPREAD = 6  # If the worst is this many times the runner-up, a linear axis hides the leaders.

@@ -27,6 +27,7 @@ _REWARDS = {
     "against_history": "rewards against the history",
     "function": "rewards from a function",
 }
+_FAMILY = re.compile(rf"^((?:changing |misspecified |constrained )*)({'|'.join(_MDPS)})$")
 _HASH = re.compile(r" #[0-9a-f]{12}$")
 
 
@@ -39,7 +40,7 @@ def problem_key(setting: dict[str, Any]) -> Key:
 
 def mdp_title(kind: str) -> str:
     """A shipped family's name in words. A user's name for an MDP stays as it is."""
-    return _MDPS.get(kind, kind)
+    return _FAMILY.sub(lambda found: found[1] + _MDPS[found[2]], kind)
 
 
 def rewards_title(kind: str) -> str:
