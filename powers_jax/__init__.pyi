@@ -55,6 +55,7 @@ from .mdp.task import Task, make_task
 from .parts.policies import Policy, TablePolicy
 from .precision import use_precision
 from .readers.arrays import kernel_mixture, tabular_mdp
+from .readers.costs import constrained
 from .readers.loading import load_mdp, load_rewards
 from .readers.objects import from_gymnasium
 from .reports.curves import plot_regret
@@ -140,6 +141,7 @@ __all__ = [
     "changing",
     "check",
     "combination_lock",
+    "constrained",
     "continuous",
     "deep_sea",
     "from_gymnasium",

@@ -278,6 +278,13 @@ def check(experiment: str, as_json: bool, no_trial: bool) -> None:
         sizes = "{name}: {states} states, {actions} actions, d = {dim}, H = {horizon}"
         values = "; optimal value {optimal_value:.8g}, uniform policy {uniform_value:.8g}"
         click.echo(sizes.format(**mdp) + support + values.format(**mdp))
+        if "budget" in mdp:
+            words = "binds" if mdp["binds"] else "does not bind"
+            limit = "  budget {budget:.8g} (the least that can be kept is {least_cost:.8g}): the "
+            click.echo(
+                limit.format(**mdp)
+                + f"constraint {words} under the MDP's own rewards; multiplier {mdp['multiplier']:.6g}"
+            )
         for kind in ("state", "action"):
             if names := mdp[f"{kind}_names"]:
                 click.echo(f"  {kind}s, in order: {listing(names, 24)}")

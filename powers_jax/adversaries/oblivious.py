@@ -15,7 +15,8 @@ from powers_jax.arguments import Count, Probability, Real, real_array
 from powers_jax.arrays import at_stage, hashed
 from powers_jax.components import static
 from powers_jax.errors import InputError, notice
-from powers_jax.mdp.base import MDP, reward_range
+from powers_jax.mdp.amounts import reward_range
+from powers_jax.mdp.base import MDP
 
 
 def _tables(value: Any) -> Any:

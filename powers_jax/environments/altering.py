@@ -9,7 +9,7 @@ from powers_jax.arguments import Count, Probability, Seed, checked
 from powers_jax.environments.family import random_rows
 from powers_jax.errors import InputError, notice
 from powers_jax.mdp.altered import AlteredMDP, blend, phases_of
-from powers_jax.mdp.base import MDP
+from powers_jax.mdp.base import MDP, with_constraint
 from powers_jax.mdp.features import MixtureFeatures, TabularFeatures
 from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.mdp.transitions import Support, Transitions, tabular_from
@@ -118,6 +118,8 @@ def changing(
     if len(mdps) < 2:
         raise InputError("changing needs at least two MDPs")
     members = _finite("changing", list(mdps))
+    if any(mdp.constraint for mdp in members):
+        raise InputError("changing takes no MDP with a constraint, which needs one fixed kernel")
     if any(isinstance(mdp, AlteredMDP) and mdp.changes for mdp in members):
         raise InputError(
             "changing takes MDPs that do not change themselves; list all their kernels"
@@ -167,6 +169,8 @@ def misspecified(
         theirs, share = phases_of(rest[0]), 1.0 if error is None else error
         source: dict[str, Any] = {"truth": rest[0].name}
         source |= {f"truth.{key}": value for key, value in rest[0].parameters.items()}
+        if rest[0].constraint:
+            raise InputError("truth gives only its kernel; put the constraint on `mdp`")
         if len(theirs) > 1:
             raise InputError("truth may not change; give `changing` misspecified MDPs instead")
     else:
@@ -184,4 +188,5 @@ def misspecified(
     wrong.name, wrong.theta_bound = f"misspecified {told.name}", told.theta_bound
     wrong.inputs = {**told.inputs, **(rest[0].inputs if rest else {})}
     wrong.parameters = {**told.parameters, "error": share, **source}
-    return wrong
+    limit = told.constraint
+    return wrong if limit is None else with_constraint(wrong, limit.costs, limit.budget)

@@ -32,6 +32,7 @@ from powers_jax.learners.uniform import Random
 from powers_jax.learners.uob_reps import UobReps
 from powers_jax.learners.vlsuob_reps import VlsuobReps
 from powers_jax.learners.wrapper import Restart
+from powers_jax.readers.costs import constrained
 from powers_jax.readers.loading import load_mdp
 from powers_jax.readers.objects import from_gymnasium
 
@@ -50,6 +51,7 @@ _FAMILIES = (
     inventory,
     changing,
     misspecified,
+    constrained,
     continuous,
 )
 MDPS: Kinds = {f.__name__: f for f in _FAMILIES} | {"file": load_mdp, "gymnasium": from_gymnasium}

@@ -58,6 +58,9 @@ class AlteredMDP(LinearMixtureMDP):
     def changes(self) -> bool:
         return len(self.kernels) > 1
 
+    def _unconstrainable(self) -> str | None:
+        return "its kernel changes, and so would the policies that keep it" * self.changes
+
     @property
     def theta(self) -> np.ndarray:  # type: ignore[override]
         """That of the model."""

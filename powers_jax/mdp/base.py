@@ -1,17 +1,21 @@
 """What finite and factored MDPs have in common."""
 
 import abc
+import copy
 import functools
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from powers_jax.errors import InputError
+from powers_jax.mdp.constrained import Constraint, constraint_on
 from powers_jax.mdp.distributions import ROUNDING
 from powers_jax.mdp.kernel import Kernel, plan_on_host
 from powers_jax.mdp.task import FeedbackKind, Task
+
+_M = TypeVar("_M", bound="MDP")
 
 
 class MDP(abc.ABC):
@@ -34,6 +38,7 @@ class MDP(abc.ABC):
     inputs: Mapping[str, str] = MappingProxyType({})  # the SHA-256 of each file it was read from
     # Where a state and action may pay several amounts: `Transitions` by stage, and their rewards.
     outcomes: tuple[Any, np.ndarray] | None = None
+    constraint: Constraint | None = None
 
     # On the states where regret is evaluated: all of them, or a grid.
     kernel: Kernel
@@ -46,8 +51,9 @@ class MDP(abc.ABC):
 
     @functools.cached_property
     def optimal_value(self) -> float:
-        """The best expected return of one episode, under the MDP's own rewards."""
-        return float(self.initial @ plan_on_host(self.kernel, self.reward_table, self.mask)[0])
+        """The best expected return of one episode, under the MDP's own rewards and any budget."""
+        free = float(self.initial @ plan_on_host(self.kernel, self.reward_table, self.mask)[0])
+        return free if self.constraint is None else free - self.constraint.price
 
     @functools.cached_property
     def uniform_value(self) -> float:
@@ -59,6 +65,16 @@ class MDP(abc.ABC):
     def stationary(self) -> bool:
         """Whether all stages have the same kernel."""
         return len(self.theta) == 1 and (self.mask is None or len(self.mask) == 1)
+
+    @property
+    def _limit(self) -> dict[str, Any]:
+        """What `make_task` takes of a constraint."""
+        given = self.constraint
+        return {} if given is None else {"costs": given.costs, "budget": given.budget}
+
+    def _unconstrainable(self) -> str | None:
+        """Why its best feasible policy could not be found exactly."""
+        return None
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name}: H={self.horizon}, d={self.dim}>"
@@ -80,7 +96,13 @@ def bound_on(theta: np.ndarray, given: float | None) -> float:
     return float(given)
 
 
-def reward_range(rewards: np.ndarray) -> tuple[float, float]:
-    """The interval that is mapped to [0, 1] for learning; [0, 1] itself if the rewards fit."""
-    low, high = min(0.0, float(rewards.min())), max(0.0, float(rewards.max()))
-    return (0.0, 1.0) if low == 0 and high <= 1 else (low, high)
+def with_constraint(mdp: _M, costs: Any, budget: float) -> _M:
+    """A copy whose policies are to keep the budget."""
+    if reason := mdp._unconstrainable():
+        raise InputError(f"{mdp.name} cannot have a constraint: {reason}")
+    made = copy.copy(mdp)
+    vars(made).pop("optimal_value", None)
+    problem = mdp.kernel, mdp.initial, mdp.mask, mdp.reward_table
+    made.constraint = constraint_on(*problem, costs, budget)
+    made.parameters = {**mdp.parameters, "budget": float(budget)}
+    return made

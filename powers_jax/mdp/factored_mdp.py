@@ -158,6 +158,9 @@ class FactoredMDP(base.MDP):
             least = np.minimum(least, np.moveaxis(mu @ (self.theta * row).T, -1, 0))
         return least
 
+    def _unconstrainable(self) -> str | None:
+        return "its states are continuous" if isinstance(self.features.space, Box) else None
+
     def task(self, episodes: int, feedback: FeedbackKind = "full") -> Task:
         return make_task(
             self.features,
@@ -168,4 +171,5 @@ class FactoredMDP(base.MDP):
             reward_shape=self.rewards.shape,
             feedback=feedback,
             initial=None if isinstance(self.features.space, Box) else self.initial,
+            **self._limit,
         )

@@ -9,6 +9,7 @@ from powers_jax import limits
 from powers_jax.arguments import check_shape, real_array
 from powers_jax.errors import InputError, notice
 from powers_jax.mdp import base
+from powers_jax.mdp.amounts import stage_table
 from powers_jax.mdp.distributions import ROUNDING, check_rows, start_distribution
 from powers_jax.mdp.features import FeatureMap, MixtureFeatures, TabularFeatures, mixture_features
 from powers_jax.mdp.kernel import FiniteKernel
@@ -64,8 +65,8 @@ class LinearMixtureMDP(base.MDP):
         self.theta = base.share_equal_stages(theta)
         self.theta_bound = base.bound_on(self.theta, theta_bound)
 
-        self.rewards = self.reward_table = reward_table(
-            rewards, (self.horizon, states, actions), self.mask
+        self.rewards = self.reward_table = stage_table(
+            "rewards", rewards, (self.horizon, states, actions), self.mask
         )
         self.initial = start_distribution(initial, states)
         self.kernel = self._kernel()
@@ -105,19 +106,8 @@ class LinearMixtureMDP(base.MDP):
             theta_bound=self.theta_bound,
             feedback=feedback,
             initial=self.initial,
+            **self._limit,
         )
-
-
-def reward_table(rewards: Any, shape: tuple[int, int, int], mask: np.ndarray | None) -> np.ndarray:
-    """[H, S, A], with 0 for unavailable actions, whatever they were given."""
-    limits.check_array("the reward table", *shape)
-    table = real_array("rewards", rewards, "H, S, A", "S, A", finite=False)
-    check_shape("rewards", table, "H, S, A"[9 - 3 * table.ndim :], shape[-table.ndim :])
-    if mask is not None:
-        if len(mask) not in (1, shape[0]):
-            raise InputError(f"mask has {len(mask)} stages, but the horizon is {shape[0]}")
-        table = np.where(mask[0] if len(mask) == 1 else mask, table, 0)
-    return np.broadcast_to(real_array("rewards", table), shape)
 
 
 def _largest_norm(vectors: np.ndarray) -> float:

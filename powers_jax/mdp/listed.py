@@ -8,10 +8,11 @@ import numpy as np
 
 from powers_jax import limits
 from powers_jax.errors import InputError
+from powers_jax.mdp.amounts import stage_table
 from powers_jax.mdp.base import share_equal_stages
 from powers_jax.mdp.distributions import check_rows, start_distribution
 from powers_jax.mdp.features import ListedFeatures, PaddedFeatures
-from powers_jax.mdp.finite import LinearMixtureMDP, reward_table
+from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.mdp.kernel import FiniteKernel
 from powers_jax.mdp.lists import ListedKernel, ListedTable, Lists
 
@@ -57,7 +58,8 @@ class ListedMDP(LinearMixtureMDP):
             raise InputError(f"the horizon is {horizon}; the limit is {limits.HORIZON}")
         self.given, self.horizon, self.mask, self.name = given, horizon, mask, name
         self.support = support
-        self.rewards = self.reward_table = reward_table(rewards, (horizon, *given.shape), mask)
+        self.reward_table = stage_table("rewards", rewards, (horizon, *given.shape), mask)
+        self.rewards = self.reward_table
         self.initial = start_distribution(initial, given.shape[0])
         self.lists, places = Lists.of(given.rows, given.successors, given.shape)
         raw = np.zeros((len(given.probabilities), *self.lists.successors.shape))

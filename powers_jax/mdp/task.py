@@ -13,6 +13,7 @@ from powers_jax.arguments import (
     Episodes,
     Horizon,
     Positive,
+    Real,
     check_index,
     check_shape,
     checked,
@@ -22,6 +23,8 @@ from powers_jax.arrays import STATIC, to_device
 from powers_jax.errors import InputError
 from powers_jax.helptext import Documented
 from powers_jax.mdp import recorded
+from powers_jax.mdp.amounts import stage_table
+from powers_jax.mdp.constrained import as_told
 from powers_jax.mdp.distributions import start_distribution
 from powers_jax.mdp.episode import Episode, OffPolicyEpisode
 from powers_jax.mdp.factored import FactoredFeatures, FactoredRows
@@ -65,6 +68,8 @@ class Task(metaclass=Documented):
     feedback: FeedbackKind = dataclasses.field(default="full", metadata=STATIC)
     delay: int = dataclasses.field(default=0, metadata=STATIC)  # the longest that an episode waits
     key_words: Any = None  # [2], behind `key`
+    costs: Any = None  # [H, S, A], scaled to [0, 1] as rewards are, if there is a constraint
+    budget: Any = None  # for the expected sum of those costs in one episode
 
     @property
     def key(self) -> Array:
@@ -165,6 +170,8 @@ def make_task(
     reward_shape: tuple[int, ...] | None = None,
     feedback: FeedbackKind = "full",
     initial: Any = None,
+    costs: Any = None,
+    budget: Real | None = None,
 ) -> Task:
     """What a learner may know of a real system, for use step by step with no θ.
 
@@ -178,6 +185,8 @@ def make_task(
         reward_shape: The shape of that function's parameters.
         feedback: "full" if each episode shows its whole reward function, or else "bandit".
         initial: The start distribution [S] or the start state, which some learners need.
+        costs: For a constraint, [S, A] or [H, S, A] in any units. The task has them in [0, 1].
+        budget: The most that an episode may be expected to cost, in the same units.
 
     Example:
         >>> task = pj.make_task(pj.tabular_features(3, 2), horizon=2, episodes=100)
@@ -189,9 +198,21 @@ def make_task(
     unknown = initial is None or (isinstance(features, FactoredRows) and features.history)
     start = None if unknown else start_distribution(initial, features.shape[0])
     task = task_of(features, horizon, episodes, theta_bound, True, start, feedback)
+    if (costs is None) != (budget is None):
+        raise InputError("a constraint needs both `costs` and `budget`")
+    if budget is not None:
+        task = with_budget(task, costs, budget)
     # Nothing holds a real system to K episodes.
     room = task.room and Room(max(4 * task.room.episodes, 4096))
     return to_device(dataclasses.replace(task, room=room))
+
+
+def with_budget(task: Task, costs: Any, budget: float) -> Task:
+    """With costs in the user's units."""
+    require_table(task, "a constraint")
+    mask = task.features.mask
+    scaled, allowed = as_told(stage_table("costs", costs, task.shape, mask), budget, mask)
+    return dataclasses.replace(task, costs=scaled, budget=allowed)
 
 
 def task_of(

@@ -12,7 +12,8 @@ from powers_jax.components import has_own_code
 from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner, with_all_held
 from powers_jax.mdp.altered import AlteredMDP
-from powers_jax.mdp.base import MDP, reward_range
+from powers_jax.mdp.amounts import reward_range
+from powers_jax.mdp.base import MDP
 from powers_jax.mdp.factored import FactoredRows
 from powers_jax.mdp.factored_mdp import FactoredMDP
 from powers_jax.mdp.features import FeatureMap
@@ -21,10 +22,11 @@ from powers_jax.mdp.kernel import Kernel, plan_on_host
 from powers_jax.mdp.listed import ListedMDP
 from powers_jax.mdp.lists import ListedKernel
 from powers_jax.mdp.pruning import prune, reachable
-from powers_jax.mdp.task import InformedTask, Room, Task, task_of
+from powers_jax.mdp.task import InformedTask, Room, Task, task_of, with_budget
+from powers_jax.simulation.budgets import Budget
 from powers_jax.simulation.changes import Changes
 from powers_jax.simulation.feedback import AnyFeedback, Feedback, in_full
-from powers_jax.simulation.metrics import Metrics, SummedMetrics
+from powers_jax.simulation.metrics import OF_CONSTRAINTS, Metrics, SummedMetrics
 from powers_jax.simulation.opponents import is_fixed
 from powers_jax.simulation.outcomes import Outcomes
 from powers_jax.simulation.steps import (
@@ -52,6 +54,8 @@ def build_world(
 ) -> World:
     """The world of a run, with NumPy leaves."""
     feedback = in_full(feedback)
+    if mdp.constraint and (taken := dict(metrics).keys() & OF_CONSTRAINTS):
+        raise InputError(f"metrics: {min(taken)!r} is taken, since {mdp.name} has a constraint")
     paid = _outcomes_shown(mdp, adversary, feedback)
     amounts = mdp.rewards if paid is None else np.append(paid.rewards, reward_range(mdp.rewards))
     low, high = adversary.reward_range(mdp.rewards, *reward_range(amounts))
@@ -59,6 +63,7 @@ def build_world(
         raise InputError(f"{adversary.kind}: the reward range [{low:g}, {high:g}] is empty")
     offset, scale, rows, initial, own = 0.0, 1.0, None, mdp.initial, mdp.reward_table
     reached = np.ones(own.shape[:2], bool)
+    kept: Any = ...  # Indexes the learner's rows in a table of the whole MDP.
     features: FeatureMap
     kernels: tuple[Kernel, ...]
     steps: Steps
@@ -87,6 +92,8 @@ def build_world(
             steps = FiniteSteps(kernel.probabilities.cumsum(-1), kernel.successors)
 
     plans = [plan_on_host(kernel, own, features.mask) for kernel in kernels]
+    price = mdp.constraint.price / scale if mdp.constraint else 0.0
+    plans[0][1][0] += price
     yardsticks = tuple(map(Yardstick, kernels, [advantages for _, advantages in plans]))
     number: Any = np.float64
     long = episodes > SHORT_RUN
@@ -101,6 +108,9 @@ def build_world(
         limits.check_array("the queue of late episodes", task.delay + 1, *task.shape)
     learner.check_feedback(task)
     whole = task if rows is None else dataclasses.replace(task, features=every, initial=mdp.initial)
+    if mdp.constraint:
+        whole = with_budget(whole, mdp.constraint.costs, mdp.constraint.budget)
+        task = dataclasses.replace(task, costs=whole.costs[kept], budget=whole.budget)
     task = dataclasses.replace(task, survey=learner.survey(whole))
     return World(
         task=_told(task, mdp, learner, kernels[0]),
@@ -109,7 +119,7 @@ def build_world(
         yardsticks=yardsticks,
         initial=initial,
         own_rewards=own,
-        optimal_value=initial @ plans[0][0],
+        optimal_value=initial @ plans[0][0] - price,
         offset=number(offset),
         scale=number(scale),
         theta=_theta_of(mdp),
@@ -119,6 +129,7 @@ def build_world(
         outcomes=None if paid is None else paid._replace(rewards=(paid.rewards - offset) / scale),
         changes=_changes_of(mdp),
         summed=SummedMetrics.among(metrics),
+        budget=mdp.constraint and Budget.of(mdp.constraint, kept, mdp.mask, scale),
     )
 
 

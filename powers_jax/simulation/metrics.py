@@ -17,6 +17,7 @@ from powers_jax.parts.policies import Policy
 SHARES = ("coverage", "optimism", "variance_coverage", "floor_share")
 DIAGNOSTICS = (*SHARES, "i1", "i2")
 BUILT_IN = ("regret", "dynamic_regret", "return", "grid_error", *DIAGNOSTICS)
+OF_CONSTRAINTS = ("violation", "strong_violation", "penalty")  # Free as names on other problems.
 COLUMNS = ("setting", "learner", "label", "mdp", "rewards", "episodes", "episode", "seed", "seeds")
 RESERVED = {*BUILT_IN, *COLUMNS, "feedback", "failed", "failed_seeds"}
 

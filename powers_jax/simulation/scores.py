@@ -7,6 +7,7 @@ from jax import Array
 
 from powers_jax.arrays import Sum
 from powers_jax.components import compiled
+from powers_jax.mdp.frontier import Best, Program
 from powers_jax.mdp.kernel import Collapse, Kernel, greedy, true_values, under
 from powers_jax.mdp.task import Episode
 from powers_jax.parts.policies import Policy
@@ -32,6 +33,8 @@ def first_sums(world: World, fixed: bool, diagnose: bool) -> Sums:
     sums = {"value": Sum.zeros((len(world.yardsticks),)), "return": Sum.zeros()}
     if not fixed:
         sums |= {"change": Sum.zeros(world.own_rewards.shape), "best": Sum.zeros()}
+    if world.budget:
+        sums |= {"excess": Sum.zeros(), "strong_violation": Sum.zeros()}
     if diagnose:
         sums |= {name: Sum.zeros() for name in diagnostics.NAMES}
     return sums
@@ -56,11 +59,13 @@ def _terms(
     if "change" in sums:
         change = in_unit_range(world.measured(world.task.reward_table(rewards))) - world.own_rewards
         kernel, advantages = world.yardsticks[0]
-        best = value_of(world, kernel, advantages + change, greedy(world.task.features.mask))
-        terms |= {"change": change, "best": best}
+        terms |= {"change": change, "best": _best(world, kernel, advantages + change).value}
     terms["value"] = jnp.stack(
         [value_of(world, kernel, gaps + change, under(table)) for kernel, gaps in world.yardsticks]
     )
+    if world.budget:
+        kernel, extra = world.yardsticks[0].kernel, world.budget.extra
+        terms |= world.budget.terms(value_of(world, kernel, extra, under(table)))
     return terms
 
 
@@ -71,10 +76,8 @@ def read(world: World, running: Sums, episodes: Array) -> dict[str, Array]:
     # With fixed rewards the best policy has advantage 0 everywhere, in every episode.
     regrets, dynamic = 0 - sums["value"], 0 - sums["value"][0]
     if "change" in sums:
-        best, change = greedy(world.task.features.mask), sums["change"]
-        regrets += jnp.stack(
-            [value_of(world, k, count * gaps + change, best) for k, gaps in world.yardsticks]
-        )
+        found = [_best(world, k, count * gaps + sums["change"]) for k, gaps in world.yardsticks]
+        regrets += jnp.stack([best.value for best in found])
         dynamic += sums["best"]
     metrics = {
         # Under a changing kernel the best fixed policy is no solution of a backward recursion.
@@ -84,9 +87,20 @@ def read(world: World, running: Sums, episodes: Array) -> dict[str, Array]:
     }
     if len(world.yardsticks) > 1:
         metrics["grid_error"] = jnp.abs(regrets[0] - regrets[1])
+    if world.budget:
+        multiplier = found[0].multiplier / count if "change" in sums else world.budget.multiplier
+        metrics |= world.budget.report(sums, multiplier, world.scale)
     if diagnostics.NAMES[0] in sums:
         metrics |= diagnostics.report(sums, count, metrics["regret"], world.scale)
     return metrics
+
+
+def _best(world: World, kernel: Kernel, rewards: Array) -> Best:
+    """Of all policies, or of those that keep the budget."""
+    mask, budget = world.task.features.mask, world.budget
+    if budget is None:
+        return Best(value_of(world, kernel, rewards, greedy(mask)), 0)
+    return Program(kernel, world.initial, mask, rewards, budget.extra, budget.slack).solve()
 
 
 def value_of(world: World, kernel: Kernel, rewards: Array, collapse: Collapse) -> Array:

@@ -18,6 +18,7 @@ from powers_jax.mdp.kernel import FiniteKernel, Kernel, greedy, true_values
 from powers_jax.mdp.pruning import Rows
 from powers_jax.mdp.task import InformedTask, Task
 from powers_jax.parts.policies import Policy, UniformEverywhere, uniform_policy
+from powers_jax.simulation.budgets import Budget
 from powers_jax.simulation.changes import Changes, tabular_theta
 from powers_jax.simulation.draws import Draws, Purpose, draw
 from powers_jax.simulation.feedback import Feedback, shown
@@ -34,7 +35,8 @@ class Yardstick(NamedTuple):
     """A kernel to measure regret under, with the advantages of the MDP's own rewards.
 
     Adding (advantages − own rewards) to a reward table lowers every policy's value by the same
-    V*. Regret is then a sum of small terms, not the difference of two large sums.
+    V*. Regret is then a sum of small terms, not the difference of two large sums. Under a
+    constraint, the first stage also gets back what that costs the best policy.
     """
 
     kernel: Kernel
@@ -60,6 +62,7 @@ class World(NamedTuple):
     outcomes: Outcomes | None  # if the feedback shows them
     changes: Changes | None  # if the kernel changes; `in_episode` then gives each episode's world
     summed: SummedMetrics
+    budget: Budget | None  # if there is a constraint
 
     def seeded(self, seed: Array) -> "World":
         """With the run's `task.key`."""

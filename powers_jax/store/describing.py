@@ -90,10 +90,15 @@ def describe_feedback(problem: Problem) -> tuple[dict[str, Any], Any]:
 
 
 def mdp_digest(mdp: MDP, with_code: bool = True) -> str:
+    free, limit = _without_constraint(mdp, with_code), mdp.constraint
+    return digest(free, content([limit.costs, np.array(limit.budget)], set())) if limit else free
+
+
+def _without_constraint(mdp: MDP, with_code: bool) -> str:
     if isinstance(mdp, AlteredMDP):
         own = [mdp.kernels, mdp.kernel.successors, mdp.thetas, np.array(mdp.theta_bound)]
         own += [mdp.rewards, mdp.initial, mdp.period, mdp.smooth]
-        return digest(mdp_digest(mdp.model, with_code), content(own, set()))
+        return digest(_without_constraint(mdp.model, with_code), content(own, set()))
     parts: list[Any] = [mdp.theta, mdp.rewards, mdp.initial, mdp.mask, np.array(mdp.theta_bound)]
     if isinstance(mdp, FactoredMDP):
         features = mdp.features

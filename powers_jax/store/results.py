@@ -14,7 +14,7 @@ from powers_jax.arguments import check_index
 from powers_jax.errors import InputError, import_extra, unknown
 from powers_jax.experiments.experiment import Experiment
 from powers_jax.parts.policies import Policy
-from powers_jax.simulation.metrics import BUILT_IN, RESERVED
+from powers_jax.simulation.metrics import BUILT_IN, OF_CONSTRAINTS, RESERVED
 from powers_jax.store.caveats import LeftOut, Verdicts
 from powers_jax.store.chunks import Found, Index, Store
 from powers_jax.store.manifest import Manifest, parts_of
@@ -119,7 +119,8 @@ class Results:
         self.step_seconds = np.full(len(self.done), np.nan)
         for row, found in times.items():
             self.step_seconds[row] = statistics.median(found or [np.nan])
-        names = (*BUILT_IN, *manifest.get("metrics", ()))
+        own = manifest.get("metrics", ())
+        names = (*BUILT_IN, *(name for name in OF_CONSTRAINTS if name not in own), *own)
         self.metrics: tuple[str, ...] = tuple(name for name in names if name in self._final)
         self.metadata: dict[str, Any] = manifest | {
             "environments": [json.loads(text) for text in sorted(environments)],

@@ -10,6 +10,7 @@ from powers_jax.batching.hardware import Hardware, local_hardware, unused_accele
 from powers_jax.batching.runner import Batch, numbers_of
 from powers_jax.errors import notice
 from powers_jax.experiments.experiment import Experiment, Sweep, sweep_of
+from powers_jax.mdp.base import MDP
 from powers_jax.readers.previews import preview
 from powers_jax.store.chunks import Store
 from powers_jax.sweeps import dividing
@@ -51,10 +52,16 @@ def _seconds(cohorts: list[dividing.Cohort], sweep: Sweep, hardware: Hardware) -
     return float((work + np.mean(compiling) * len(sizes)) / at_once)
 
 
+def _constraint(mdp: MDP) -> dict[str, Any]:
+    names = ("budget", "least_cost", "binds", "multiplier")
+    return {name: getattr(mdp.constraint, name) for name in names if mdp.constraint}
+
+
 def check(experiment: Experiment, *, trial: bool = False) -> dict[str, Any]:
     """Validate an experiment and size it for this machine.
 
     `optimal_value` and `uniform_value` are those of the first MDP; `mdps` has them for each.
+    Under a constraint, so are `budget`, `least_cost`, `binds` and `multiplier`.
     `series` has the first rows of each reward sequence, with its actions.
 
     Args:
@@ -84,6 +91,7 @@ def check(experiment: Experiment, *, trial: bool = False) -> dict[str, Any]:
             "action_names": getattr(mdp, "action_names", None),
             "optimal_value": mdp.optimal_value,
             "uniform_value": mdp.uniform_value,
+            **_constraint(mdp),
         }
         for mdp in dict.fromkeys(problem.example for problem in problems)
     ]
@@ -100,6 +108,7 @@ def check(experiment: Experiment, *, trial: bool = False) -> dict[str, Any]:
     return {
         "optimal_value": mdps[0]["optimal_value"],
         "uniform_value": mdps[0]["uniform_value"],
+        **_constraint(problems[0].example),
         "settings": len(problems),
         "runs": len(problems) * seeds,
         "steps": seeds * sum(problem.episodes * problem.example.horizon for problem in problems),

@@ -18,7 +18,7 @@ from powers_jax.experiments.experiment import (
     check_runs,
     sweep_of,
 )
-from powers_jax.simulation.metrics import BUILT_IN, DIAGNOSTICS
+from powers_jax.simulation.metrics import BUILT_IN, DIAGNOSTICS, OF_CONSTRAINTS
 from powers_jax.store.chunks import Store, open_store
 from powers_jax.store.faults import FAULT
 from powers_jax.store.manifest import parts_of
@@ -104,6 +104,8 @@ def tune(
 def _trials(sweep: Sweep) -> Sweep:
     """The candidates on the tuning seeds, with no metric that the choice does not need."""
     tuning, own = sweep.tuning, dict(sweep.metrics)
+    if all(setting.problem.example.constraint for setting in sweep.settings):
+        own = [*own, *OF_CONSTRAINTS]
     if tuning.metric not in (*BUILT_IN, *own):
         raise unknown("metric", tuning.metric, (*BUILT_IN, *own))
     if (diagnose := tuning.metric in DIAGNOSTICS) and not sweep.options.diagnostics:
