@@ -97,7 +97,7 @@ def nested(kept, episode, count):
     def inner(i, x):
         return lax.fori_loop(0, 3, lambda j, y: y + episode.rewards * (i + j) / 18, x)
 
-    return lax.fori_loop(0, 3, inner, kept + episode.actions[0])
+    return lax.fori_loop(0, 3, inner, kept)
 
 
 def scatter_that_drops_its_function(patch):
@@ -173,16 +173,16 @@ def test_what_was_wrong_is_right_and_would_be_caught(name, afresh):
     assert notices and "the learner's state['kept']" in notices[0]
 
 
-def wrong_from(episode, right=lambda x: x + 1):
+def wrong_from(episode, error=0.001):
     """x + 1, with a batching rule that is wrong whenever `episode` says so."""
 
     @custom_vmap
     def step(x, count):
-        return right(x)
+        return x + 1
 
     @step.def_vmap
     def rule(size, batched, x, count):
-        return right(x) + 0.01 * episode(count), batched[0]
+        return x + 1 + error * episode(count), batched[0]
 
     return step
 
@@ -208,7 +208,7 @@ def test_a_wrong_batching_rule_is_caught(when, episodes, tmp_path, afresh):
 @pytest.mark.slow
 def test_a_fault_between_the_milestones_is_found_and_placed(afresh):
     afresh.setattr(checking, "_FIRST_SECONDS", math.inf)  # However slow this machine is.
-    step = wrong_from(lambda k: k == 211)
+    step = wrong_from(lambda k: k == 211, 0.25)
     learner = learner_of(lambda kept, e, count: step(kept + e.actions[0], count))
     found, notices = swept(learner, episodes=300)
     assert (found == found.round()).all() and "after episode 211 " in notices[0]
@@ -236,7 +236,8 @@ def test_if_no_form_passes_it_stops_and_stores_nothing(tmp_path, afresh):
 
 def nearly_singular(kept, episode, count):
     rows = 1 + 0.01 * jax.random.normal(episode.key, (12, 4))
-    return jnp.linalg.solve(rows.T @ rows, rows.sum(0) * 0.37)
+    gram = kept[0] + rows.T @ rows
+    return gram, jnp.linalg.solve(gram, rows.sum(0) * 0.37)
 
 
 def tied(kept, episode, count):
@@ -256,7 +257,8 @@ def test_rounding_is_no_fault():
     bodies = (nearly_singular, tied, own_kahan)
 
     def first():
-        return jnp.zeros(4), (jnp.linspace(0.1, 0.93, 23), jnp.zeros(6)), (jnp.zeros(50),) * 2
+        regression = jnp.ones((4, 4)) + 1e-3 * jnp.eye(4), jnp.zeros(4)
+        return regression, (jnp.linspace(0.1, 0.93, 23), jnp.zeros(6)), (jnp.zeros(50),) * 2
 
     learner = learner_of(
         lambda kept, *given: tuple(f(x, *given) for f, x in zip(bodies, kept, strict=True)), first

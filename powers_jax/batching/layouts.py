@@ -166,6 +166,8 @@ def choose_layout(
     # All lanes look up the same successor, which takes 32 of them to be done in whole vectors.
     listed = _on_lists(traces)
     best = Layout(32, lanes=True) if listed else _best_on_cpu(traces.run.world.task, numbers)
+    if traces.is_mostly_matrices:
+        best = Layout(best.width, lanes=False)
     widths = [best.width, fits]
     if narrow and best.lanes and not any(map(has_matrix_products, (traces.play, traces.measure))):
         widths += [

@@ -176,7 +176,9 @@ class Program:
 
     def _compile_advance(self, device: Any, *arguments: Any) -> Any:
         on_cpu, options = device.platform == "cpu" and not self.plain, None
-        if on_cpu and is_on("options"):
+        # The options would keep a network from the library that suits it.
+        by_library = self.traces.is_mostly_matrices and self.layout.width > 1
+        if on_cpu and is_on("options") and not by_library:
             short_loops = (self._in_lanes and self.layout.width > 1) or bool(self._episode[1])
             options = cpu_options(short_loops)
         elif device.platform == "gpu" and not self.plain:

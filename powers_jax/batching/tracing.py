@@ -9,6 +9,8 @@ import numpy as np
 
 from powers_jax.compiler import jaxprs
 from powers_jax.compiler.fingerprints import OPAQUE, fingerprint
+from powers_jax.compiler.workload import suits_lanes
+from powers_jax.components import has_own_code
 from powers_jax.errors import InputError
 from powers_jax.simulation.episodes import Progress, Run, begin, measure, play
 from powers_jax.simulation.metrics import Metrics
@@ -85,6 +87,12 @@ class Traces:
         return jax.tree.unflatten(
             structure, [x if i is None else wrap(x, impl=i) for x, i in pairs]
         )
+
+    @functools.cached_property
+    def is_mostly_matrices(self) -> bool:
+        """For a user's learner, such as a network. The shipped ones' layouts were measured."""
+        varying = [*self.signature.varying, *self.carried, False]
+        return has_own_code(self.run.learner) and not suits_lanes(self.play, varying)
 
     @functools.cached_property
     def fingerprint(self) -> str:

@@ -89,14 +89,7 @@ def _working_room(operation: _Operation, lanes: bool) -> int:
     equation, name = operation.equation, operation.equation.primitive.name
     if name not in jaxprs.LOOPS:
         return sum(x.size for x in operation.outputs if x) if name in ("cumsum", "sort") else 0
-    varying = list(map(bool, operation.inputs))
-    carried = jaxprs.equation_varies(equation, varying)
-    if name == "while":
-        body = equation.params["body_jaxpr"]
-        varying = varying[equation.params["cond_nconsts"] : -len(carried)] + carried
-    else:
-        body, (first, count) = equation.params["jaxpr"], jaxprs.scan_layout(equation)
-        varying[first : first + count] = carried[:count]
+    body, varying = jaxprs.loop_body(equation, list(map(bool, operation.inputs)))
     return peak_numbers(body, varying, lanes, in_place=False)
 
 

@@ -191,6 +191,15 @@ def equation_varies(equation: Any, inputs: list[bool]) -> list[bool]:
     return [True] * len(equation.outvars)
 
 
+def loop_body(equation: Any, inputs: list[bool]) -> tuple[Any, list[bool]]:
+    """A loop's body, and which of its arguments vary, given which of the loop's do."""
+    carried, params = equation_varies(equation, inputs), equation.params
+    if equation.primitive.name == "while":
+        return params["body_jaxpr"], inputs[params["cond_nconsts"] : -len(carried)] + carried
+    first, count = scan_layout(equation)
+    return params["jaxpr"], [*inputs[:first], *carried[:count], *inputs[first + count :]]
+
+
 def with_equations(closed: Any, replaced: Sequence[Any]) -> Any:
     jaxpr, _ = opened(closed)
     new = jaxpr.replace(eqns=list(replaced))
