@@ -279,12 +279,9 @@ def check(experiment: str, as_json: bool, no_trial: bool) -> None:
         values = "; optimal value {optimal_value:.8g}, uniform policy {uniform_value:.8g}"
         click.echo(sizes.format(**mdp) + support + values.format(**mdp))
         if "budget" in mdp:
-            words = "binds" if mdp["binds"] else "does not bind"
-            limit = "  budget {budget:.8g} (the least that can be kept is {least_cost:.8g}): the "
-            click.echo(
-                limit.format(**mdp)
-                + f"constraint {words} under the MDP's own rewards; multiplier {mdp['multiplier']:.6g}"
-            )
+            limit = "  budget {budget:.8g}, least cost {least_cost:.8g}: the constraint {verb} "
+            limit += "under the MDP's own rewards, with multiplier {multiplier:.6g}"
+            click.echo(limit.format(verb="binds" if mdp["binds"] else "does not bind", **mdp))
         for kind in ("state", "action"):
             if names := mdp[f"{kind}_names"]:
                 click.echo(f"  {kind}s, in order: {listing(names, 24)}")

@@ -104,10 +104,9 @@ def tune(
 def _trials(sweep: Sweep) -> Sweep:
     """The candidates on the tuning seeds, with no metric that the choice does not need."""
     tuning, own = sweep.tuning, dict(sweep.metrics)
-    if all(setting.problem.example.constraint for setting in sweep.settings):
-        own = [*own, *OF_CONSTRAINTS]
-    if tuning.metric not in (*BUILT_IN, *own):
-        raise unknown("metric", tuning.metric, (*BUILT_IN, *own))
+    limited = all(setting.problem.example.constraint for setting in sweep.settings)
+    if tuning.metric not in (known := (*BUILT_IN, *OF_CONSTRAINTS * limited, *own)):
+        raise unknown("metric", tuning.metric, known)
     if (diagnose := tuning.metric in DIAGNOSTICS) and not sweep.options.diagnostics:
         raise InputError(f"{tuning.metric} is recorded only with diagnostics = true")
     first = FIRST_TUNING_SEED + tuning.search_seed * _SEEDS_PER_SEARCH
