@@ -171,3 +171,27 @@ def test_large_steps_across_a_switch_converge():
     assert not run(
         mdp, learner, adversary=adversary, episodes=800, seeds=[26, 47, 57, 78]
     ).failed.any()
+
+
+@pytest.mark.parametrize("kind", ["known", pytest.param("ball", marks=pytest.mark.slow)])
+def test_a_projection_on_many_states_is_the_nearest_occupancy(kind):
+    """It must balance, and be no further from the weights than other occupancies in the set."""
+    mdp, random = pj.grid_world(5, 5, 4, slip=0.4), np.random.default_rng(0)
+    task, truth = mdp.task(9), jnp.asarray(mdp.kernel.probabilities)
+    support, initial = parts.support_of(task), jnp.full(25, 1 / 25)
+    ball = parts.BallSet(support, truth, jnp.full(truth.shape[:3], 0.2))
+    kernels = parts.KnownSet(support, truth) if kind == "known" else ball
+    ones = parts.reachable_logs(task, support, initial)
+    logs = ones + random.normal(size=ones.shape)
+    ours, *others = (
+        np.exp(project(kernels, initial, logs + size * random.normal(size=ones.shape)))
+        for size in (0, 0.01, 0.01, 1)
+    )
+    flows = expand(np.asarray(support.successors), ours[:, :, :, None], 25)[:, :, :, 0]
+    arriving = np.vstack([initial, flows[:-1].sum((1, 2))])
+    np.testing.assert_allclose(flows.sum((2, 3)), arriving, atol=1e-9)
+    # At the optimum the gradient of the divergence is orthogonal to, or points along, every move.
+    live = ours > 0
+    gradient = np.log(ours[live]) - np.asarray(logs)[live]
+    slopes = np.array([gradient @ (other - ours)[live] for other in others])
+    assert (slopes > -1e-7).all() and (kind == "ball" or (slopes < 1e-7).all())

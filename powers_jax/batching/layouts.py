@@ -16,12 +16,12 @@ from powers_jax.compiler.footprint import peak_numbers
 from powers_jax.compiler.products import has_matrix_products
 from powers_jax.errors import InputError
 from powers_jax.mdp.features import ListedFeatures, TabularFeatures
-from powers_jax.mdp.task import Task
 
 # Each is at most a quarter more than the one before, which bounds the padding.
 ACCELERATOR_WIDTHS = (1, 2, 3, *(n << shift for shift in range(12) for n in (4, 5, 6, 7)), 2**14)
 MOST_LEGS = 64  # Records in one call of a program, so that few calls are needed.
 _NARROW_WIDTHS = (4, 12, 32)  # On a CPU, for a few runs.
+_LARGE = 24  # Rows and columns of a matrix that a library multiplies faster than lanes do.
 _SAVED_NUMBERS = 2 * 10**8  # In one batch's state, which has to be written out now and then.
 _COPIES = 5  # Of a run's state: given, returned, carried by the loop, and temporaries.
 # Copies of the state and of intermediate results, by whether the runs are last and whether an
@@ -58,8 +58,20 @@ def _on_lists(traces: Traces) -> bool:
     """Whether the MDP is a list of transitions, and the learner keeps no table over next states."""
     features = traces.run.world.task.features
     table = (*features.shape, features.block_dim)
-    shapes = (leaf.shape[1:4] for leaf in jax.tree.leaves(traces.progress))
+    leaves = jax.tree.leaves(traces.progress)
+    shapes = (leaf.shape[axis : axis + 3] for leaf in leaves for axis in range(leaf.ndim))
     return isinstance(features, ListedFeatures) and table not in shapes
+
+
+def _solves_large_systems(traces: Traces) -> bool:
+    """Whether it iterates on products of large matrices, as a projection on many states does."""
+    loops = (one for one in jaxprs.equations(traces.play) if one.primitive.name == "while")
+    return any(
+        one.primitive.name == "dot_general"
+        and min(*[1, 1, *one.outvars[0].aval.shape][-2:], jaxprs.summed_length(one)) > _LARGE
+        for loop in loops
+        for one in jaxprs.inner_equations(loop)
+    )
 
 
 def _integrals(traces: Traces) -> int:
@@ -115,12 +127,19 @@ def _what_would_fit(traces: Traces, budget: float) -> str:
     counts = 4 * _COPIES * 3 * math.prod(task.features.shape) * task.features.block_dim
     if isinstance(task.features, TabularFeatures) and shared + counts < budget:
         hints += ["a learner that counts (auto, ucbvi or psrl) with share_stages = true"]
+    elif isinstance(task.features, ListedFeatures) and not _on_lists(traces):
+        hints += ["auto or ucbvi, which keep no table over next states"]
     return f". What would fit: {'; or '.join(hints)}" if hints else ""
 
 
-def _best_on_cpu(task: Task, numbers: int) -> Layout:
+def _best_on_cpu(traces: Traces, numbers: int) -> Layout:
     """By measurement, from the regressions' dimension and the numbers that one run holds."""
+    task = traces.run.world.task
     dim = task.features.block_dim
+    if _solves_large_systems(traces):
+        return Layout(1, lanes=False)
+    if _on_lists(traces):  # All lanes read the same successor: with 32, in whole vectors.
+        return Layout(32, lanes=True)
     if dim >= 48 or numbers > 1_000_000:  # Each run is best off with its own matrix products.
         return Layout(8 if numbers < 50_000 else 1, lanes=False)
     if numbers <= (60_000 if dim <= 10 else 12_000):
@@ -163,16 +182,13 @@ def choose_layout(
         share = -(-runs // batch_count(runs, most, hardware.workers))
         width = width or ACCELERATOR_WIDTHS[bisect.bisect_left(ACCELERATOR_WIDTHS, share)]
         return Layout(width, gpu and _in_lanes_on_gpu(traces), gpu)
-    # All lanes look up the same successor, which takes 32 of them to be done in whole vectors.
-    listed = _on_lists(traces)
-    best = Layout(32, lanes=True) if listed else _best_on_cpu(traces.run.world.task, numbers)
+    best = _best_on_cpu(traces, numbers)
     if traces.is_mostly_matrices:
         best = Layout(best.width, lanes=False)
     widths = [best.width, fits]
     if narrow and best.lanes and not any(map(has_matrix_products, (traces.play, traces.measure))):
-        widths += [
-            few for few in (1, 2) * listed + _NARROW_WIDTHS if few * hardware.workers >= runs
-        ]
+        fewer = (1, 2, 4, 8) if _on_lists(traces) else _NARROW_WIDTHS
+        widths += [few for few in fewer if few * hardware.workers >= runs]
     return Layout(width or min(widths), best.lanes)
 
 

@@ -3,6 +3,7 @@
 Each set answers two questions: the best case of p·f, and the member nearest to some weights in KL.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from powers_jax.parts.counts import Support
 NEVER = -1e30  # The logarithm of 0, in a form that can be added and subtracted.
 _SLACK = 1e-4  # A set is at least this wide, so that it has an inside.
 _COMPARED = 12  # Up to this many successors, comparing all pairs beats sorting.
+_PAIRED = 6  # Up to this many, it also beats clipping in rounds.
 
 
 class Nearest(NamedTuple):
@@ -46,26 +48,68 @@ def _filled(values: Array, room: Array, amount: Array) -> Array:
     return ((amount[..., None] - used).clip(0, room) * values).sum(-1)
 
 
-def _clipped(log_w: Array, low: Any, high: Any, total: Any) -> tuple[Array, Array]:
-    """log clip(c·w, low, high) with the c that gives this total, and which entries are not clipped.
+def _shared_out(log_w: Array, free: Array, fixed: Array, total: Any) -> Array:
+    """log c·w, with the c at which the free entries and the fixed amounts give this total."""
+    rest = jnp.maximum(total - fixed.sum(-1, keepdims=True), 1e-30)
+    logs = jnp.where(free, log_w, NEVER)
+    logs -= logs.max(-1, keepdims=True)
+    return logs + jnp.log(rest / jnp.exp(logs).sum(-1, keepdims=True))
 
-    Each round fixes the entries of the side that is violated more (Bitran and Hax, 1981).
-    """
+
+def _within(values: Array, low: Any, high: Any) -> Array:
+    """`clip`, without the care for NaN that makes it several times as slow."""
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))
+
+
+def _bounds_by_pairs(log_w: Array, low: Array, high: Array, total: Any) -> tuple[Array, Array]:
+    """An entry is held at a bound if the c that just takes it there gives too much or little."""
+    logs, lows, highs = (
+        [jnp.broadcast_to(table, log_w.shape)[..., j] for j in range(log_w.shape[-1])]
+        for table in (log_w, low, high)
+    )
+    ratios = {}
+    for i, j in itertools.combinations(range(len(logs)), 2):
+        ratios[i, j] = jnp.exp(_within(logs[i] - logs[j], -80, 80))
+        ratios[j, i] = 1 / ratios[i, j]
+
+    def reached(bounds: list[Array]) -> Array:
+        def others(j: int) -> list[Array]:
+            rest = (i for i in range(len(logs)) if i != j)
+            return [_within(bounds[j] * ratios[i, j], lows[i], highs[i]) for i in rest]
+
+        return jnp.stack([sum(others(j), bounds[j]) for j in range(len(logs))], -1)
+
+    return reached(lows) > total, reached(highs) < total
+
+
+def _bounds_in_rounds(log_w: Array, low: Array, high: Array, total: Any) -> tuple[Array, Array]:
+    """Each round fixes the entries of the side that is violated more (Bitran and Hax, 1981)."""
 
     def round(carry: Any) -> Any:
-        _, free, fixed, _ = carry
-        rest = jnp.maximum(total - fixed.sum(-1, keepdims=True), 1e-30)
-        logs = jnp.where(free, log_w, NEVER)
-        logs = logs - log_sum(logs) + jnp.log(rest)
-        p = jnp.exp(logs)
-        under, over = (jnp.where(free, jnp.maximum(x, 0), 0) for x in (low - p, p - high))
-        lift = under.sum(-1, keepdims=True) > over.sum(-1, keepdims=True)
-        fix = jnp.where(lift, under, over) > 0
-        return logs, free & ~fix, jnp.where(fix, jnp.where(lift, low, high), fixed), fix.any()
+        under, over, _ = carry
+        free, fixed = (
+            (log_w > NEVER / 2) & ~under & ~over,
+            jnp.where(under, low, jnp.where(over, high, 0)),
+        )
+        p = jnp.exp(_shared_out(log_w, free, fixed, total))
+        short, excess = (jnp.where(free, jnp.maximum(x, 0), 0) for x in (low - p, p - high))
+        lift = short.sum(-1, keepdims=True) > excess.sum(-1, keepdims=True)
+        fix = jnp.where(lift, short, excess) > 0
+        return under | (fix & lift), over | (fix & ~lift), fix.any()
 
-    start = log_w, log_w > NEVER / 2, jnp.zeros_like(log_w), jnp.array(True)
-    logs, free, fixed, _ = lax.while_loop(lambda carry: carry[-1], round, start)
-    return jnp.where(free, logs, log_of(fixed)), free
+    none = jnp.zeros(log_w.shape, bool)
+    return lax.while_loop(lambda carry: carry[-1], round, (none, none, jnp.array(True)))[:2]
+
+
+def _clipped(log_w: Array, low: Any, high: Any, total: Any) -> tuple[Array, Array]:
+    """log clip(c·w, low, high) with the c that gives this total, and the entries not clipped."""
+    live = log_w > NEVER / 2
+    low, high = jnp.asarray(low, float), jnp.asarray(high, float)
+    find = _bounds_by_pairs if log_w.shape[-1] <= _PAIRED else _bounds_in_rounds
+    under, over = find(log_w, low, high, total)
+    free, fixed = live & ~under & ~over, jnp.where(under, low, jnp.where(over, high, 0))
+    held = jnp.where(live, jnp.where(under, log_of(low), log_of(high)), NEVER)
+    return jnp.where(free, _shared_out(log_w, free, fixed, total), held), free
 
 
 class KnownSet(NamedTuple):

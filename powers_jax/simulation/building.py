@@ -20,7 +20,7 @@ from powers_jax.mdp.features import FeatureMap
 from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.mdp.kernel import Kernel, plan_on_host
 from powers_jax.mdp.listed import ListedMDP
-from powers_jax.mdp.lists import ListedKernel
+from powers_jax.mdp.lists import ListedKernel, Lists
 from powers_jax.mdp.pruning import prune, reachable
 from powers_jax.mdp.task import InformedTask, Room, Task, task_of, with_budget
 from powers_jax.simulation.budgets import Budget
@@ -136,16 +136,26 @@ def build_world(
 def _told(task: Task, mdp: MDP, learner: Learner, kernel: Kernel) -> Task:
     """The task, with what only some learners are given."""
     informed = any(one.knows_transitions for one in with_all_held(learner))
-    if isinstance(mdp, ListedMDP):
-        if not has_own_code(learner):
-            assert task.room is not None
-            task = dataclasses.replace(task, room=Room(task.room.episodes, mdp.lists))
-        elif informed:
-            kernel = mdp.padded_kernel()
+    if task.room is not None and not has_own_code(learner):
+        task = dataclasses.replace(task, room=Room(task.room.episodes, _lists_of(mdp)))
+    elif informed and isinstance(mdp, ListedMDP):
+        kernel = mdp.padded_kernel()
     if not informed:
         return task
     fields = {field.name: getattr(task, field.name) for field in dataclasses.fields(task)}
     return InformedTask(**fields, kernel=kernel, changing=_changes_of(mdp) is not None)
+
+
+def _lists_of(mdp: MDP) -> Lists | None:
+    """Every transition that can happen in any episode, if those are few."""
+    if isinstance(mdp, ListedMDP):
+        return mdp.lists
+    if not isinstance(mdp, AlteredMDP) or mdp.kernel.successors is None:
+        return None
+    states, actions = mdp.features.shape
+    rows = np.arange(states * actions).reshape(states, actions, 1)
+    codes = np.unique((rows * states + mdp.kernel.successors[0])[mdp.kernels.any((0, 1))])
+    return Lists.of(*np.divmod(codes, states), (states, actions))[0]
 
 
 def _theta_of(mdp: MDP) -> Any:
