@@ -6,7 +6,7 @@ import sys
 import warnings
 
 import powers_jax as pj
-from benchmarks import accuracy, cliffs, gpu, growth, learners, memory, revisions, speed
+from benchmarks import accuracy, cliffs, gpu, growth, learners, memory, revisions, sizes, speed
 from powers_jax.batching.hardware import local_hardware
 from powers_jax.sweeps.engines.base import local_environment
 
@@ -19,7 +19,9 @@ SECTIONS = {
     "baseline": revisions.against_baseline,
     "learners": learners.oracles,
     "adversaries": learners.adversaries,
-    "large": cliffs.large,
+    "sizes": sizes.garnets,
+    "large": sizes.large,
+    "projections": sizes.projections,
     "gpu": gpu.compiler,
     "estimates": gpu.estimates,
     "growth": growth.sizes,

@@ -1,15 +1,13 @@
-"""One step to the side of the headline case, and MDPs of a real size."""
+"""One step to the side of the headline case."""
 
 import os
 import re
 import subprocess
 import tempfile
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 import powers_jax as pj
 from benchmarks import timing
@@ -71,46 +69,3 @@ def ratios() -> Rows:
             "ratio": f"{min(steps) / min(theirs):.2f}",
             "to": f"C++, {1e9 * min(theirs):.0f} ns",
         }
-
-
-def _write_large(path: Path) -> int:
-    """716 states and 25 actions with up to 213 successors, the shape of ICU-Sepsis."""
-    random, lines = np.random.default_rng(0), ["state,action,next_state,probability,reward"]
-    for state, action in np.ndindex(716, 25):
-        count = 213 if state == action == 0 else random.integers(1, 168)
-        successors, chances = (
-            random.choice(716, count, replace=False),
-            random.dirichlet(np.ones(count)),
-        )
-        lines += [
-            f"{state},{action},{t},{p!r},{int(t == 714)}"
-            for t, p in zip(successors, chances.tolist(), strict=True)
-        ]
-    path.write_text("\n".join(lines))
-    return len(lines) - 1
-
-
-def large() -> Rows:
-    with tempfile.TemporaryDirectory() as folder:
-        count, file = _write_large(Path(folder, "large.csv")), Path(folder, "large.toml")
-        for command, kind in (
-            ("check", "mdp_e"),
-            ("run", "mdp_e"),
-            ("run", "ucbvi"),
-            ("run", "auto"),
-        ):
-            file.write_text(
-                "episodes = 200\nseeds = 1\n"
-                'mdp = { kind = "file", path = "large.csv", horizon = 20, start = 0 }\n'
-                f'[[learners]]\nkind = "{kind}"\n' + "share_stages = true" * (kind != "mdp_e")
-            )
-            words, peaks = (
-                [command, file, *["--out", Path(folder, kind)] * (command == "run")],
-                list[int](),
-            )
-            took = timing.seconds(lambda w=words, p=peaks: p.append(timing.command(*w).peak))  # type: ignore[misc]
-            yield {
-                f"{count:,} transitions": f"{command} {kind}",
-                "time": f"{took:.0f} s",
-                "peak": f"{peaks[0] / 1e9:.1f} GB",
-            }

@@ -14,6 +14,7 @@ import numpy as np
 from jax._src import xla_bridge
 
 import powers_jax as pj
+from benchmarks.sizes import UCBVI, garnet
 from benchmarks.timing import LEARNERS, POWERS, Rows
 from powers_jax.batching.hardware import Hardware
 from powers_jax.batching.layouts import Layout, batch_bytes, choose_layout
@@ -200,6 +201,8 @@ def compiler() -> Rows:
     for card in CARDS:
         for mdp in (pj.hard_instance(), pj.river_swim(), dense, wide, pj.continuous()):
             yield row_for(card, mdp, POWERS)
+        for learner in (UCBVI, pj.Auto()):
+            yield row_for(card, garnet(), learner)
         for learner in LEARNERS:
             yield row_for(card, small, learner)
 
