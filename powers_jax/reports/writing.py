@@ -37,7 +37,7 @@ def _searches(view: View) -> Iterator[str]:
         )
 
 
-def _warnings(view: View) -> Iterator[str]:
+def _warnings(view: View, trials: Results | None) -> Iterator[str]:
     results = view.results
     asked = sum(setting.get("runs", len(results.seeds)) for setting in results.metadata["settings"])
     if results.done.sum() < asked:
@@ -49,6 +49,11 @@ def _warnings(view: View) -> Iterator[str]:
     for tuning in tunings_of(results):
         where = f" (in {tuning['folder']})" if "folder" in tuning else ""
         yield from (f"{warning}{where}." for warning in tuning["warnings"])
+    told = any(
+        "fail" in warning for tuning in tunings_of(results) for warning in tuning["warnings"]
+    )
+    if trials and trials.failed.any() and not told:  # Earlier versions did not record it.
+        yield f"{trials.failed.any(1).sum():,} candidates were dropped in tuning for failed runs."
     if any(len(view.leaders(rows)) < len(rows) for rows in view.problems):
         yield (
             "The best settings were picked on the seeds that they are reported on, which flatters "
@@ -146,7 +151,8 @@ def _add_table(page: Page, table: Table, name: str) -> None:
 def _add_provenance(page: Page, view: View) -> None:
     metadata = view.results.metadata
     page.add("h2", "How this was made")
-    page.table(Table([metadata["options"] | found for found in metadata["environments"]]))
+    options = {key.replace("_", " "): value for key, value in metadata["options"].items()}
+    page.table(Table([options | found for found in metadata["environments"]]))
     if metadata["inputs"]:
         page.table(
             Table([{"input": path, "SHA-256": sha} for path, sha in metadata["inputs"].items()])
@@ -248,7 +254,7 @@ def report(
     page.add("p", f"{'; '.join(filter(None, scope))}: {sizes} each.")
     for sentence in _searches(view):
         page.add("p", sentence)
-    for warning in _warnings(view):
+    for warning in _warnings(view, trials := results.tuning):
         page.warn(warning)
 
     _add_rankings(page, view, folder, maths)
@@ -263,7 +269,7 @@ def report(
         page.add("h2", "Across problems")
         page.images((style.save(across, folder, "problems"), "each learner across problems"))
     views = [view]
-    if (trials := results.tuning) and trials.done.any():
+    if trials and trials.done.any():
         recorded = view.criterion.metric in trials.metrics
         views.insert(0, View(trials, view.criterion if recorded else None))
     _add_grids(page, views, folder, maths)

@@ -117,8 +117,8 @@ class Results:
         for final in self._final.values():
             final[self.failed] = np.nan
         self.step_seconds = np.full(len(self.done), np.nan)
-        for row, found in times.items():
-            self.step_seconds[row] = statistics.median(found or [np.nan])
+        for row, each in times.items():
+            self.step_seconds[row] = statistics.median(each or [np.nan])
         own = manifest.get("metrics", ())
         names = (*BUILT_IN, *(name for name in OF_CONSTRAINTS if name not in own), *own)
         self.metrics: tuple[str, ...] = tuple(name for name in names if name in self._final)

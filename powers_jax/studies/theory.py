@@ -21,7 +21,7 @@ def _shrinking(view: View, rows: list[int], axes: Any) -> list[dict[str, Any]]:
     scales = [view.rows[row]["radius_scale"] for row in rows]
     finals = {name: view.results.final(name) for name in (*_CHECKS, "regret", "i1", "i2")}
     for ax, names in zip(axes, (_CHECKS, ("regret", "i1", "i2")), strict=True):
-        entries = [
+        entries: list[tuple[Any, str]] = [
             (
                 style.with_bars(ax, scales, [mean_interval(finals[name][r]) for r in rows], look),
                 metric_name(name),
