@@ -29,6 +29,7 @@ from .learners.fpop import Fpop
 from .learners.mdp_e import MdpE
 from .learners.o_reps import OReps
 from .learners.oppo import Oppo
+from .learners.pd_powers import PdPowers
 from .learners.pomd import Pomd
 from .learners.powers import Powers
 from .learners.psrl import Psrl
@@ -111,6 +112,7 @@ __all__ = [
     "OReps",
     "Oppo",
     "OptimisticQLearning",
+    "PdPowers",
     "PerSeed",
     "Policy",
     "Pomd",

@@ -19,6 +19,7 @@ from powers_jax.learners.fpop import Fpop
 from powers_jax.learners.mdp_e import MdpE
 from powers_jax.learners.o_reps import OReps
 from powers_jax.learners.oppo import Oppo
+from powers_jax.learners.pd_powers import PdPowers
 from powers_jax.learners.pomd import Pomd
 from powers_jax.learners.powers import Powers
 from powers_jax.learners.psrl import Psrl
@@ -58,7 +59,7 @@ MDPS: Kinds = {f.__name__: f for f in _FAMILIES} | {"file": load_mdp, "gymnasium
 _MIXTURE_LEARNERS = (Auto, Powers, Recommended, Oppo, UcrlVtr, UcrlVtrPlus, VlsuobReps)
 _OTHER_LEARNERS = (OReps, UcOReps, Fpop, UobReps, Pomd, DilatedBonuses, Ucbvi, Psrl, MdpE, Random)
 LEARNERS: Kinds = {
-    cls.kind: cls for cls in (*_MIXTURE_LEARNERS, *_OTHER_LEARNERS, OptimisticQLearning)
+    cls.kind: cls for cls in (*_MIXTURE_LEARNERS, *_OTHER_LEARNERS, OptimisticQLearning, PdPowers)
 }
 ANY_LEARNER: Kinds = {**LEARNERS, Restart.kind: Restart}
 ADVERSARIES: Kinds = {"file": oblivious.Replay} | {

@@ -11,6 +11,7 @@ from powers_jax.arguments import NonNegative, Positive
 from powers_jax.components import compiled
 from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner, own_policy, played_policy
+from powers_jax.learners.spending import Plan, Spending
 from powers_jax.learners.tracking import Mix, Outlook, Rivals, TrackingState
 from powers_jax.mdp.features import MixtureFeatures, TabularFeatures
 from powers_jax.mdp.task import Episode, Task
@@ -36,6 +37,7 @@ class AutoState(NamedTuple):
     logits: Array  # [H, S, A]  log π
     recent: Array  # [H, S, A]  the mean of the latest rewards
     bandit: Any  # under bandit feedback: the losses seen, and the counts of start states
+    spending: Spending | None = None  # under a constraint
 
     @property
     def shares_stages(self) -> Array:
@@ -55,8 +57,8 @@ class Auto(Learner):
     """A learner with nothing to tune. It is this package's own, and has no proof.
 
     It keeps a posterior over valid kernels, and plans afresh in each episode on the summed rewards,
-    softly and a little optimistically. It uses neither K nor B. The arguments other than
-    `share_stages` and `tracking` are there to switch ingredients off.
+    softly and a little optimistically. It uses neither K nor B. Under a constraint it plans within
+    the budget. The arguments other than `share_stages` and `tracking` switch ingredients off.
 
     Args:
         share_stages: Whether the stages have one kernel; "auto" learns that from the data.
@@ -107,6 +109,8 @@ class Auto(Learner):
         state = AutoState(
             jnp.int32(0), posteriors, *sums, jnp.zeros(()), logits, sums[0].total, bandit
         )
+        if task.costs is not None:
+            state = state._replace(spending=Spending.start(task))
         if self.tracking:
             return TrackingState(state, Rivals.start(posteriors), Mix.start(task))
         return state
@@ -128,9 +132,9 @@ class Auto(Learner):
 
         steady, count = state.steady, (state.episodes + 1).astype(float)
         posteriors, rivals = state.rivals.contest(task, episode, steady.posteriors, count)
-        seen, policy = steady._replace(posteriors=posteriors), _policy_of(task, steady)
+        seen, policy = steady._replace(posteriors=posteriors), _table_of(task, steady.logits)
         steady, outlook = self._replanned(task, seen, episode, policy, behaviour)
-        mix = state.mix.after(task, episode, outlook, _policy_of(task, steady), count)
+        mix = state.mix.after(task, episode, outlook, _table_of(task, steady.logits), count)
         return TrackingState(steady, rivals, mix), None
 
     def _replanned(
@@ -140,10 +144,12 @@ class Auto(Learner):
         mask = task.features.mask
         kernel, spread = self._model(task, state)
         rewards, bandit = self._rewards(task, state, kernel, behaviour, episode)
+        spending = state.spending and state.spending.after(task, kernel, behaviour, episode)
 
         # AdaHedge: the temperature is the summed gaps over the log of the number of trajectories.
-        played = jnp.maximum(state.temperature, _coldest(task, rewards))
-        gaps = parts.mixability_gap(kernel, mask, state.logits, policy, rewards, played)
+        net = rewards if spending is None else rewards - spending.multiplier * task.costs
+        played = jnp.maximum(state.temperature, _coldest(task, net))
+        gaps = parts.mixability_gap(kernel, mask, state.logits, policy, net, played)
         gap = state.gap.add(gaps[episode.states[0]])
         total, count = state.rewards.add(rewards), (state.episodes + 1).astype(float)
         choices = task.horizon * jnp.log(max(task.shape[2], 2.0))
@@ -161,11 +167,24 @@ class Auto(Learner):
             most = largest_ahead(task, stage, ahead)
             return jnp.minimum(kernel.expect(stage, ahead) + bonus, most)
 
-        def backup(stage: Array, ahead: Array) -> Array:
-            return parts.at_stage(expected, stage) + hope(stage, ahead)
+        def log_plan(gains: Array) -> Array:
+            def backup(stage: Array, ahead: Array) -> Array:
+                return parts.at_stage(gains, stage) + hope(stage, ahead)
 
-        values = parts.backward(rewards, backup, parts.soft(mask, temperature))
-        logits = _log_policy(task, (values.q - values.q.max(-1, keepdims=True)) / temperature)
+            q = parts.backward(gains, backup, parts.soft(mask, temperature)).q
+            return _log_policy(task, (q - q.max(-1, keepdims=True)) / temperature)
+
+        def within(plan: Plan, gains: Array) -> tuple[Array, Any]:
+            if spending is None:
+                return plan(gains), 0
+            return spending.within(task, kernel, count, plan, gains)
+
+        if spending is None:
+            logits = log_plan(expected)
+        else:
+            table, price = within(lambda gains: _table_of(task, log_plan(gains)), expected)
+            logits = parts.masked(mask, jnp.log(table.clip(1e-35)), 0)
+            spending = spending._replace(multiplier=price / (count + self.foresight))
         after = (
             state.episodes + 1,
             state.posteriors,
@@ -175,8 +194,9 @@ class Auto(Learner):
             logits,
             recent,
             bandit,
+            spending,
         )
-        return AutoState(*after), Outlook(kernel, hope, rewards)
+        return AutoState(*after), Outlook(kernel, hope, rewards, within)
 
     def _model(self, task: Task, state: AutoState) -> tuple[Any, Array]:
         """That of the posterior with the more evidence."""
@@ -199,8 +219,8 @@ class Auto(Learner):
         return guess + correction, (seen.add(task, episode), starts)
 
 
-def _policy_of(task: Task, state: AutoState) -> Array:
-    return parts.proportional_to(task, jnp.exp(state.logits)).table
+def _table_of(task: Task, logits: Array) -> Array:
+    return parts.proportional_to(task, jnp.exp(logits)).table
 
 
 def _coldest(task: Task, rewards: Array) -> Array:

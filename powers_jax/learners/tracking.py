@@ -29,6 +29,7 @@ class Outlook(NamedTuple):
     kernel: Any  # the posterior's mean
     hope: Callable[[Array, Array], Array]  # (h, V_{h+1}) → an optimistic PV, up to a constant
     rewards: Array  # the episode's, or their estimate
+    within: Callable[..., tuple[Array, Any]]  # (a planner, rewards) → its policy within any budget
 
 
 def _observed(task: Task, episode: Episode, posteriors: Any) -> tuple[Any, Array]:
@@ -110,7 +111,8 @@ class Mix(NamedTuple):
             q = parts.backward(rewards, backup, parts.greedy(task.features.mask)).q
             return parts.greedy_policy(task, q - q.min(), slack=_TIE).table
 
-        policies = jnp.concatenate([own[None], jax.vmap(plan)(means)])
+        others = jax.vmap(lambda rewards: outlook.within(plan, rewards)[0])(means)
+        policies = jnp.concatenate([own[None], others])
         occupancies = jax.vmap(lambda one: parts.occupancy(outlook.kernel, starts, one))(policies)
         # In a state that no plan expects to reach, the policies themselves are mixed.
         table = (weights[:, None, None, None] * (occupancies + 1e-9 * policies)).sum(0)
