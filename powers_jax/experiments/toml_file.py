@@ -28,6 +28,7 @@ from powers_jax.experiments.presets import preset_path
 from powers_jax.learners.base import Learner
 from powers_jax.learners.wrapper import Wrapper, label_of
 from powers_jax.mdp.base import MDP
+from powers_jax.readers.costs import constrained
 from powers_jax.readers.loading import load_mdp, load_rewards
 from powers_jax.simulation.feedback import Feedback
 from powers_jax.simulation.problem import PerSeed
@@ -43,6 +44,7 @@ _PLAIN_KEYS: tuple[str, ...] = (
 )
 _TABLES = ("mdp", "rewards", "feedback", "learners", "tune", "metrics")
 _HELD = ("base", "mdp", "mdps", "truth")  # The keys whose values may be tables with a `kind`.
+_LIMIT = ("costs", "budget")  # The keys that put a constraint on an MDP of any kind.
 
 
 class _Block(NamedTuple):
@@ -53,6 +55,7 @@ class _Block(NamedTuple):
     axes: list[list[dict[str, Any]]]
     label: str | None
     per_seed: bool
+    limited: bool = False  # whether the axes have `costs` and `budget`, which are not the target's
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -108,13 +111,20 @@ def _as_meant(target: Callable[..., Any], name: str, value: Any) -> Any:
     return value
 
 
+def _made(block: _Block, arguments: dict[str, Any]) -> Any:
+    if not block.limited:
+        return block.target(**arguments)
+    free = block.target(**{k: v for k, v in arguments.items() if k not in _LIMIT})
+    return constrained(free, **{k: v for k, v in arguments.items() if k in _LIMIT})
+
+
 @dataclasses.dataclass(frozen=True)
 class _Instances:
-    target: Callable[..., Any]
+    block: _Block
     arguments: dict[str, Any]
 
     def __call__(self, seed: int) -> MDP:
-        return self.target(**self.arguments, seed=seed)
+        return _made(self.block, self.arguments | {"seed": seed})
 
 
 class _Reader:
@@ -186,6 +196,22 @@ class _Reader:
             raise InputError(f"{name}: per_seed belongs to the outermost table")
         return [_build(block, kind, point) for block in blocks for point in points_of(block.axes)]
 
+    def limit(self, target: Callable[..., Any], given: dict[str, Any]) -> dict[str, Any]:
+        """Take the keys of a constraint out of `given`, unless they are the target's own."""
+        costs, accepted = given.get("costs"), parameters_of(target)
+        if "costs" in accepted and target is not constrained:
+            return {}
+        if isinstance(costs, str) and target is load_mdp and not Path(costs).suffix:
+            raise InputError(
+                f"costs = {costs!r} names no file. A column or array called cost needs only the "
+                "key 'budget', and `columns` or `arrays` can give that meaning to another"
+            )
+        if isinstance(costs[0] if isinstance(costs, list) and costs else costs, str):
+            given["costs"] = self.path(costs)
+        if target is constrained or (costs is None and "budget" in accepted):
+            return {}
+        return {k: _as_meant(constrained, k, given.pop(k)) for k in _LIMIT if k in given}
+
     def block(self, place: str, table: dict[str, Any], known: kinds.Kinds) -> _Block:
         target = kinds.resolve(_lower_keys(table).get("kind"), known, self.folder, self.inputs)
         accepted = parameters_of(target)
@@ -202,6 +228,7 @@ class _Reader:
             given["path"] = self.path(given["path"])
         if target is load_mdp and "rewards" in given:
             given["rewards"] = self.path(given["rewards"])
+        limit = self.limit(target, given) if known is kinds.MDPS else {}
         reads = "tables" in accepted and "path" in given
         how: dict[str, Any] = {
             key: given.pop(key)
@@ -220,16 +247,18 @@ class _Reader:
         supplied = ["episodes"] * (known is kinds.MDPS) + ["seed"] * per_seed
         first = {key: None for axis in axes for key in axis[0]}
         check_keys(target, first | {key: None for key in supplied if key in accepted})
-        return _Block(place, target, axes, label, per_seed)
+        return _Block(
+            place, target, axes + axes_of(constrained, limit), label, per_seed, bool(limit)
+        )
 
 
 def _build(block: _Block, kind: type, arguments: dict[str, Any]) -> Any:
     with located(block.place):
         try:
             if block.per_seed:
-                made: Any = PerSeed(_Instances(block.target, arguments))
+                made: Any = PerSeed(_Instances(block, arguments))
             else:
-                made = block.target(**arguments)
+                made = _made(block, arguments)
             example = made.example if block.per_seed else made
         except Exception as error:
             if isinstance(error, InputError) or is_builtin(block.target):
@@ -240,7 +269,8 @@ def _build(block: _Block, kind: type, arguments: dict[str, Any]) -> Any:
     if isinstance(example, MDP):
         example.name = block.label or example.name
         if not is_builtin(block.target):
-            example.parameters = {k: v for k, v in arguments.items() if k != "episodes"}
+            hidden = ("episodes", "costs") if block.limited else ("episodes",)
+            example.parameters = {k: v for k, v in arguments.items() if k not in hidden}
     return made
 
 

@@ -27,12 +27,13 @@ def _range(task: Task, table: Array) -> Array:
 
 class Spending(NamedTuple):
     debt: parts.Sum  # an unbiased estimate of Σ (cost − budget), in the task's units
+    noise: parts.Sum  # and of its variance
     multiplier: Array  # of the latest plan, for the rewards of one episode
 
     @classmethod
     def start(cls, task: Task) -> Self:
         initial_of(task, "auto, under a constraint,")
-        return cls(parts.Sum.zeros(), jnp.zeros(()))
+        return cls(parts.Sum.zeros(), parts.Sum.zeros(), jnp.zeros(()))
 
     def after(self, task: Task, kernel: Any, policy: Array, episode: Episode) -> Self:
         """With what the episode cost, less the luck of its start and of its actions.
@@ -42,8 +43,9 @@ class Spending(NamedTuple):
         q, _, first = parts.true_values(kernel, task.costs, parts.under(policy))
         luck = q - (policy * q).sum(-1, keepdims=True)
         cost = jnp.where(task.visited(episode.states, episode.actions), task.costs - luck, 0).sum()
-        cost += (task.initial * first).sum() - first[episode.states[0]]
-        return self._replace(debt=self.debt.add(cost - task.budget))
+        surprise = cost - first[episode.states[0]]
+        debt = self.debt.add((task.initial * first).sum() - task.budget + surprise)
+        return self._replace(debt=debt, noise=self.noise.add(surprise**2))
 
     def within(
         self, task: Task, kernel: Any, count: Array, plan: Plan, rewards: Array
@@ -53,10 +55,13 @@ class Spending(NamedTuple):
         The plans on either side of the budget are mixed, since the best policy may be random.
         """
         initial, unit = task.initial, _range(task, task.costs)
-        debt = jnp.maximum(self.debt.total, 0)
-        allowed = task.budget - debt / (1 + count / _PATIENCE) + _ROUNDING * task.horizon * unit
+        feared = jnp.maximum(self.debt.total + jnp.sqrt(self.noise.total), 0)
+        allowed = task.budget - feared / (1 + count / _PATIENCE) + _ROUNDING * task.horizon * unit
         # Only real debts justify a steep price. A model may wrongly see no way to keep the budget.
-        steepest, rate = _STEEPEST + debt / unit, _range(task, rewards) / unit
+        steepest, rate = (
+            _STEEPEST + jnp.maximum(self.debt.total, 0) / unit,
+            _range(task, rewards) / unit,
+        )
 
         def tried(angle: Array) -> tuple[Array, Array, Array]:
             price = rate * steepest * angle / (1 + steepest * (1 - angle))

@@ -44,6 +44,7 @@ class Form(NamedTuple):
     required: Sequence[str]
     assumed: Mapping[int, Sequence[str]] = {}  # for a file with no header, by its width
     key: str = "columns"  # by which a user says what its columns are
+    budgeted: bool = False  # whether a cost may stand beside a reward, as a constraint
 
     @property
     def known(self) -> dict[str, str]:
@@ -159,9 +160,12 @@ def sheet_of(grid: Grid, form: Form, found: Sequence[str | None], name: str) -> 
         )
     harmless = {place: is_harmless(header[place], grid.cells[place], place) for place in others}
     account_for_others(grid, harmless, name, form.key)
-    if "reward" in places and "cost" in places:
+    if "reward" in places and "cost" in places and not form.budgeted:
         skip = account.line(form.key, {header[places["cost"]]: "ignore"})
-        raise InputError(f"there is both a reward and a cost; {skip} reads the reward alone")
+        raise InputError(
+            f"there is both a reward and a cost; {skip} reads the reward alone, and the key "
+            "'budget' makes the cost a constraint"
+        )
     account_for_rows({n: row for n, row in grid.above.items() if row != grid.header}, name)
     cells = {meaning: grid.cells[place] for meaning, place in places.items()}
     return Sheet(cells, grid.lines, grid.delimiter)

@@ -1,27 +1,49 @@
 """Constrained MDPs, with costs from an array or a file."""
 
 import os
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import PlainValidator
 
 from powers_jax import files
 from powers_jax.arguments import Real, checked, real_array
-from powers_jax.errors import InputError, located, notice
+from powers_jax.errors import InputError, Notice, located, notice
 from powers_jax.mdp.base import MDP, with_constraint
 from powers_jax.readers import account, columns, ids
 from powers_jax.readers.array_files import matlab_arrays
 from powers_jax.readers.formats import format_of
-from powers_jax.readers.layouts import dense
-from powers_jax.readers.named_arrays import Naming
+from powers_jax.readers.layouts import dense, transitions_in
+from powers_jax.readers.named_arrays import Naming, from_named, names_by_meaning
 from powers_jax.readers.numbers import decimal_mark, read_numbers
 from powers_jax.readers.reward_tables import check_distinct
 from powers_jax.readers.spreadsheet import Grid, Sheet
 from powers_jax.readers.tables import is_frame, path_of, table_of
 
 _AXES = ("stage", "state", "action")
-_FORM = columns.Form([*_AXES, "cost"], ["state or action", "cost"])
+_FORM = columns.Form([*_AXES, "successor", "cost"], ["state or action", "cost"])
+
+
+def _one_table(costs: Any) -> Any:
+    """Nested lists of numbers are one table. To a grid, a list of tables or files is an axis."""
+    if isinstance(costs, list | tuple):
+        fits = not any(isinstance(x, str | os.PathLike) or getattr(x, "ndim", 0) > 1 for x in costs)
+    else:
+        fits = isinstance(costs, str | os.PathLike | None) or hasattr(costs, "__array__")
+    if not fits:
+        raise ValueError("should be one array [S, A] or [H, S, A], or a file")
+    return costs
+
+
+Costs = Annotated[Any, PlainValidator(_one_table)]
+
+
+def _own_states(mdp: MDP) -> int:
+    """A reader may have added a last state, in which episodes rest once they have ended."""
+    ended = getattr(mdp, "ended", None)
+    return len(mdp.initial) - int(ended is not None and ended[-1])
 
 
 def _from_arrays(path: Path, matlab: bool) -> Any:
@@ -32,12 +54,14 @@ def _from_arrays(path: Path, matlab: bool) -> Any:
     return dense("costs", arrays[found[0]])
 
 
-def _from_matrix(grid: Grid) -> np.ndarray:
-    """[S, A], from a table with no header."""
+def _from_matrix(grid: Grid, mdp: MDP) -> np.ndarray:
+    """[S, A], from a table with no header but, perhaps, the numbers of the actions."""
     cells = {f"cost {number}": column for number, column in enumerate(grid.cells, 1)}
     sheet = Sheet(cells, grid.lines, grid.delimiter)
     mark = decimal_mark(sheet, None, list(cells))
-    return np.stack([read_numbers(sheet, key, mark) for key in cells], 1)
+    rows = np.stack([read_numbers(sheet, key, mark) for key in cells], 1)
+    numbered = np.array_equal(rows[0], range(len(cells)))
+    return rows[1:] if numbered and len(rows) == _own_states(mdp) + 1 else rows
 
 
 def _from_rows(sheet: Sheet, mdp: MDP, name: str) -> np.ndarray:
@@ -71,27 +95,58 @@ def _from_table(source: Any, mdp: MDP) -> np.ndarray:
     with located(table.place):
         grid = columns.grid_of(table, list(_FORM.known), None)
         if grid.header is None:
-            return _from_matrix(grid)
+            return _from_matrix(grid, mdp)
         found = columns.meanings_of(grid, _FORM, None, table.name)
-        if None in found or "cost" not in found:
+        if "successor" in found or "cost" not in found:
             raise InputError(
-                f"the header is {account.listing(grid.header)}, but a table of costs has only the "
+                f"the header is {account.listing(grid.header)}, but a table of costs has the "
                 "columns state, action, cost and perhaps stage, or no header and a row for each "
                 "state. A cost that depends on the next state goes in the transition list"
             )
         return _from_rows(columns.sheet_of(grid, _FORM, found, table.name), mdp, table.name)
 
 
-def with_added_state(costs: Any, mdp: MDP) -> np.ndarray:
-    """A reader may have added a last state, in which episodes rest once they have ended."""
-    table, ended = real_array("costs", costs, finite=False), getattr(mdp, "ended", None)
-    if ended is not None and ended[-1] and table.ndim > 1 and table.shape[-2] == len(ended) - 1:
-        return np.insert(table, len(ended) - 1, 0, axis=-2)
-    return table
+def _on_all_states(costs: Any, mdp: MDP) -> np.ndarray:
+    table, own = real_array("costs", costs, finite=False), _own_states(mdp)
+    short = table.ndim > 1 and table.shape[-2] == own < len(mdp.initial)
+    return np.insert(table, own, 0, axis=-2) if short else table
+
+
+def budgeted(
+    budget: float, arrays: dict[str, Any], naming: Naming, keys: dict[str, Any], *how: Any
+) -> tuple[Any, dict[str, Any]]:
+    """As `from_named`, for arrays with costs beside their rewards, in any layout of those."""
+    names = names_by_meaning(arrays, naming)
+    if not {"rewards", "costs"} <= names.keys():
+        raise InputError(
+            "a budget needs arrays of rewards and of costs; `arrays` can say which they are, or "
+            "the key 'costs' can give costs of their own"
+        )
+    paid, spent = names["rewards"], names["costs"]
+    given = naming.given | {spent: "ignore"}
+    mdp, others = from_named(arrays, naming._replace(given=given), keys, *how)
+
+    # The costs are read as the rewards of a twin, which has the same actions.
+    given = naming.given | {paid: "ignore", spent: "rewards"}
+    ended, mask = mdp.ended, mdp.mask
+    if mask is not None and not names.keys() & {"mask", "state_indices"}:
+        states = transitions_in(
+            kind := "kernels" if "kernels" in names else "transitions",
+            arrays[names[kind]],
+            keys.get("layout", "SAS" if names[kind] == "Q" else None),
+        )[0].shape[1]
+        arrays, given = arrays | {"mask": mask[:, :states]}, given | {"mask": "mask"}
+    with warnings.catch_warnings(), located(f"reading {spent} as it reads rewards"):
+        warnings.simplefilter("ignore", Notice)
+        twin = from_named(arrays, naming._replace(given=given), keys, *how)[0]
+    # Either of the two may have needed a state of its own for the end of an episode.
+    costs = np.pad(twin.rewards, ((0, 0), (0, 1), (0, 0)))[:, : len(mdp.initial)]
+    costs = costs if ended is None else np.where(ended[:, None], 0, costs)
+    return with_constraint(mdp, costs, budget), others
 
 
 @checked
-def constrained(mdp: MDP, costs: Any = None, budget: Real | None = None) -> MDP:
+def constrained(mdp: MDP, costs: Costs = None, budget: Real | None = None) -> MDP:
     """The MDP with one constraint: the expected costs of each episode sum to at most `budget`.
 
     `optimal_value` and `regret` then refer to the best fixed policy that keeps it, which may be
@@ -128,6 +183,6 @@ def constrained(mdp: MDP, costs: Any = None, budget: Real | None = None) -> MDP:
             with located(path):
                 costs = _from_arrays(path, kind == "matlab")
         inputs[str(path)] = files.sha256(path)
-    made = with_constraint(mdp, with_added_state(costs, mdp), budget)
+    made = with_constraint(mdp, _on_all_states(costs, mdp), budget)
     made.inputs = inputs
     return made

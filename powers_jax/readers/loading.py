@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from powers_jax import files
-from powers_jax.arguments import Horizon, checked
+from powers_jax.arguments import Horizon, Real, checked
 from powers_jax.errors import InputError, located
 from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.mdp.transitions import Support
 from powers_jax.readers import leftovers
 from powers_jax.readers.array_files import matlab_arrays, reward_array
 from powers_jax.readers.columns import Columns
+from powers_jax.readers.costs import budgeted
 from powers_jax.readers.endings import EmptyRows
 from powers_jax.readers.formats import format_of
 from powers_jax.readers.ids import Start
@@ -38,7 +39,10 @@ def _from_table(source: Any, options: dict[str, Any]) -> LinearMixtureMDP:
         if "reward_columns" in options and second is None:
             raise InputError("reward_columns is for a second file, which the key 'rewards' names")
         given, own = options.pop("columns", None), options.pop("reward_columns", None)
-        sheets, name = sheets_of(table, given, second, own), Path(table.name).stem
+        sheets, name = (
+            sheets_of(table, given, second, own, "budget" in options),
+            Path(table.name).stem,
+        )
         del table  # Its text may be large.
         return read_transition_list(*sheets, name, **options)
 
@@ -58,6 +62,7 @@ def load_mdp(
     reward_columns: Columns | None = None,
     arrays: dict[str, str] | None = None,
     empty_rows: EmptyRows | None = None,
+    budget: Real | None = None,
 ) -> LinearMixtureMDP:
     """An MDP from a transition list or logged steps in CSV, or the arrays of an .npz or .mat file.
 
@@ -77,6 +82,7 @@ def load_mdp(
         arrays: What a file's arrays mean, such as {"legal": "mask", "noise": "ignore"}.
         empty_rows: Whether an action whose probabilities are all 0 is "missing", or an "exit" that
             pays and ends the episode. Needed only if it has a reward.
+        budget: It makes the file's costs, beside its rewards, a constraint, as `constrained` does.
 
     Example:
         >>> Path("mdp.csv").write_text("state,action,next_state,probability,reward\\n0,stay,0,1,2")
@@ -85,16 +91,17 @@ def load_mdp(
     given: dict[str, Any] = {"horizon": horizon, "start": start, "support": support}
     given |= {"layout": layout, "weights": weights, "rewards": rewards, "columns": columns}
     given |= {"encoding": encoding, "reward_columns": reward_columns, "arrays": arrays}
-    given |= {"empty_rows": empty_rows}
+    given |= {"empty_rows": empty_rows, "budget": budget}
     options = {key: value for key, value in given.items() if value is not None}
     kind = "text" if is_frame(path) else format_of(path := path_of(path, "path"), "MDP")
     if kind == "text":
         mdp = _from_table(path, dict(options))
     else:
         held = matlab_arrays(path) if kind == "matlab" else files.read_arrays(path)
-        keys = {key: value for key, value in options.items() if key != "arrays"}
+        keys = {key: value for key, value in options.items() if key not in ("arrays", "budget")}
         with located(path):
-            mdp, others = from_named(held, Naming(arrays or {}), keys, path.stem, kind == "matlab")
+            how = Naming(arrays or {}), keys, path.stem, kind == "matlab"
+            mdp, others = from_named(held, *how) if budget is None else budgeted(budget, held, *how)
             harmless = {n: leftovers.changes_nothing(n, one, mdp) for n, one in others.items()}
             leftovers.account_for(mdp.name, harmless, "array", "arrays", leftovers.MEANINGS)
     mdp.parameters = {k: v for k, v in options.items() if k not in ("support", "rewards")}

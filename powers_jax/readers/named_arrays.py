@@ -75,7 +75,7 @@ def _could_be(meaning: str | None, name: str, value: Any) -> bool:
     return name == meaning or not (is_text(value) or meaning in ("transitions", "mask"))
 
 
-def _by_meaning(arrays: Mapping[str, Any], naming: Naming) -> dict[str, str]:
+def names_by_meaning(arrays: Mapping[str, Any], naming: Naming) -> dict[str, str]:
     """The name of each meaning's array. What the user says comes first, and then our names."""
     given, claims = naming.given, dict[str, list[str]]()
     for name, value in arrays.items():
@@ -94,6 +94,11 @@ def _by_meaning(arrays: Mapping[str, Any], naming: Naming) -> dict[str, str]:
                 f"{naming.line(names[1], 'ignore')} takes the first"
             )
         found[meaning] = names[0]
+    return found
+
+
+def _used(arrays: Mapping[str, Any], naming: Naming) -> dict[str, str]:
+    found, given = names_by_meaning(arrays, naming), naming.given
     for first, second in (("rewards", "costs"), ("exits", "terminal")):
         if first in found and second in found:  # One is used, and the other accounted for.
             del found[first if found[second] in given and found[first] not in given else second]
@@ -216,7 +221,7 @@ def from_named(
     matlab: bool = False,
 ) -> tuple[LinearMixtureMDP, dict[str, Any]]:
     """The MDP, and the arrays that it did not use."""
-    names = _by_meaning(arrays, naming)
+    names = _used(arrays, naming)
     kind = next((kind for kind in _KINDS if kind in names), "transitions")
     needed, optional, accepted = _KINDS[kind]
     needed = [kind, *needed, "rewards", "initial"]

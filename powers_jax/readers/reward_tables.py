@@ -24,10 +24,10 @@ _FORM = columns.Form(
 )
 
 
-def paid(sheet: Sheet, mark: str, name: str) -> np.ndarray:
-    """Each row's reward, which is minus its cost."""
-    if "reward" in sheet.columns:
-        return read_numbers(sheet, "reward", mark)
+def paid(sheet: Sheet, mark: str, name: str, column: str = "reward") -> np.ndarray:
+    """Each row's amount in that column. Where there is no reward, it is minus the cost."""
+    if column in sheet.columns:
+        return read_numbers(sheet, column, mark)
     notice_costs(name)
     return 0 - read_numbers(sheet, "cost", mark)
 
@@ -40,7 +40,11 @@ def check_distinct(sheet: Sheet, codes: np.ndarray, what: str) -> None:
 
 
 def shared_out(
-    given: columns.Columns | None, first: Grid, table: Table, own: columns.Columns | None
+    given: columns.Columns | None,
+    first: Grid,
+    table: Table,
+    own: columns.Columns | None,
+    budgeted: bool,
 ) -> tuple[columns.Columns | None, Sheet]:
     """The part of `columns` that is for the transition list, and the second file's columns.
 
@@ -59,9 +63,8 @@ def shared_out(
         )
     }
     own = own if isinstance(own, list) else theirs | (own or {})
-    sheet = columns.sheet_of(
-        grid, _FORM, columns.meanings_of(grid, _FORM, own, table.name), table.name
-    )
+    found = columns.meanings_of(grid, _FORM, own, table.name)
+    sheet = columns.sheet_of(grid, _FORM._replace(budgeted=budgeted), found, table.name)
     ours = {h: word for h, word in both.items() if h not in theirs or h.casefold() in here}
     return ours if both else given, sheet
 
@@ -73,6 +76,7 @@ def rewards_of(
     states: Sequence[str],
     actions: Sequence[str],
     stages: Sequence[str] | None,
+    column: str = "reward",
 ) -> np.ndarray:
     """[stages or 1, transitions]: the reward of each of `moves`, at each of the file's stages."""
     mark, layers = decimal_mark(sheet, None, ["reward", "cost"]), 1
@@ -92,7 +96,7 @@ def rewards_of(
         offsets = moves.layer.astype(np.int64) if stages is not None else np.arange(layers)[:, None]
         codes, wanted = codes + stage * size, wanted + offsets * size
     check_distinct(sheet, codes, ", ".join(["stage"] * (layers > 1) + keys))
-    order, values = np.argsort(codes), paid(sheet, mark, name)
+    order, values = np.argsort(codes), paid(sheet, mark, name, column)
     places = order[np.searchsorted(codes[order], wanted).clip(max=len(codes) - 1)]
     found = codes[places] == wanted
     if not found.all():

@@ -7,6 +7,7 @@ import numpy as np
 
 from powers_jax import limits
 from powers_jax.errors import InputError, located, notice
+from powers_jax.mdp.base import with_constraint
 from powers_jax.mdp.distributions import ROUNDING
 from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.mdp.transitions import (
@@ -36,15 +37,16 @@ def sheets_of(
     given: columns.Columns | None,
     second: Table | None,
     own: columns.Columns | None,
+    budgeted: bool = False,
 ) -> tuple[Sheet, tuple[str, Sheet] | None]:
     """The columns of a transition list, and the name and columns of any table of its rewards."""
     pay, rewards = ["reward or cost"] * (second is None), None
     order = [*_MOVE, *["reward"] * (second is None)]
-    form = columns.Form(_MEANINGS, [*_MOVE, *pay])
+    form = columns.Form(_MEANINGS, [*_MOVE, *pay], budgeted=budgeted)
     grid = columns.grid_of(table, list(form.known), given)
     if second is not None:
         with located(second.name):
-            given, sheet = reward_tables.shared_out(given, grid, second, own)
+            given, sheet = reward_tables.shared_out(given, grid, second, own, budgeted)
         rewards = second.name, sheet
     if grid.header is None and {c.lower() for c in grid.cells[-1].distinct} <= {"true", "false"}:
         order.append("terminal")
@@ -58,8 +60,15 @@ def sheets_of(
         if not any(_has_fractions(grid.cells[place]) for place in others):
             form = form._replace(required=[*_MOVE[:3], *pay])
     sheet = columns.sheet_of(grid, form, found, table.name)
-    if rewards and sheet.columns.keys() & {"reward", "cost"}:
+    if rewards and ("reward" in sheet.columns or ("cost" in sheet.columns and not budgeted)):
         raise InputError("it has rewards of its own, and the key 'rewards' names a second file")
+    paying = rewards[1].columns if rewards else sheet.columns
+    costs = [*sheet.columns, *(paying if rewards else ())].count("cost")
+    if budgeted and (costs != 1 or "reward" not in paying):
+        raise InputError(
+            "a budget needs a column of rewards and one of costs; `columns` can say which they "
+            "are, or the key 'costs' can give costs of their own"
+        )
     return sheet, rewards
 
 
@@ -97,6 +106,7 @@ def _without_blanks(sheet: Sheet, name: str) -> tuple[Sheet, list[str]]:
     void = nought("probability") & ("probability" in cells)
     acts = cells["action"].only(rows).map(len, bool)
     unpaid = nought("reward", "cost") if cells.keys() & {"reward", "cost"} else void | ~acts
+    unpaid &= nought("cost") if "cost" in cells else True
     final = terminal[rows] & ~acts & unpaid
     dropped = final | (unpaid & (void | ~acts) & nowhere[rows])
     if (looped := rows[nowhere[rows] & (terminal[rows] | void)]).size:
@@ -222,6 +232,7 @@ def read_transition_list(
     support: Support | None = None,
     weights: Any = None,
     empty_rows: endings.EmptyRows | None = None,
+    budget: float | None = None,
 ) -> LinearMixtureMDP:
     """From what `sheets_of` gives. The sheet is emptied on the way, since it may be large."""
     cells, (sheet, final) = sheet.columns, _without_blanks(sheet, name)
@@ -246,6 +257,12 @@ def read_transition_list(
     else:
         with located(rewards[0]):
             reward = reward_tables.rewards_of(*rewards, moves, states, actions, stages)
+    cost = None
+    if budget is not None and "cost" in sheet.columns:
+        cost = read_numbers(sheet, "cost", mark)[None]
+    elif budget is not None and rewards is not None:
+        with located(rewards[0]):
+            cost = reward_tables.rewards_of(*rewards, moves, states, actions, stages, "cost")
     del probability, sheet
     cells.clear()
     _check_final(final, states, moves, reward)
@@ -256,7 +273,11 @@ def read_transition_list(
     moves = moves._replace(shape=shape, successor=np.where(terminal, len(states), successor))
     horizon = _horizon(horizon, max(len(stages or [0]), len(reward)), name)
     limits.check_array("the reward table", horizon, *shape[1:])
-    tables = np.stack([moves.total(one) for one in reward[:horizon]])  # [H or 1, layers, S, A]
+    tables = [  # [H or 1, layers, S, A]
+        np.stack([moves.total(one) for one in amounts[:horizon]])
+        for amounts in (reward, cost)
+        if amounts is not None
+    ]
     offered: Any = moves.total() > 0
     shares = None
     _notice_idle(moves, ~offered[: len(stages or [0])].any(2), initial, states, name)
@@ -267,8 +288,11 @@ def read_transition_list(
         if support is not None:
             raise InputError("support does not apply to a mixture, whose base kernels are known")
         shares = mixture_weights(weights, horizon, len(layers))
-        table = np.einsum("hl,hlsa->hsa", shares, np.broadcast_to(tables, (horizon, *shape)))
-        mdp = mixture_from(moves, shares, table, initial, mask=mask[0], name=name)
+        tables = [
+            np.einsum("hl,hlsa->hsa", shares, np.broadcast_to(one, (horizon, *shape)))
+            for one in tables
+        ]
+        mdp = mixture_from(moves, shares, tables[0], initial, mask=mask[0], name=name)
     else:
         if weights is not None:
             mixture_weights(weights, horizon, 1)
@@ -276,12 +300,13 @@ def read_transition_list(
             played = moves.layer < horizon
             reward = reward[:, played[: reward.shape[1]]]
             moves = endings.only(moves, played)._replace(shape=(horizon, *shape[1:]))
-        table = np.broadcast_to(
-            tables[0, :horizon] if stages else tables[:, 0], (horizon, *shape[1:])
-        )
+        tables = [
+            np.broadcast_to(one[0, :horizon] if stages else one[:, 0], (horizon, *shape[1:]))
+            for one in tables
+        ]
         options: dict[str, Any] = {"mask": mask[:horizon], "support": support or "known"}
-        mdp = tabular_from(moves, table, initial, horizon, name=name, **options)
+        mdp = tabular_from(moves, tables[0], initial, horizon, name=name, **options)
     mdp.state_names, mdp.action_names = (*states, *end), tuple(actions)
     mdp.ended = ended if (ended := ~offered.any((0, 2))).any() else None
     mdp.outcomes = outcomes_of(moves, reward, shares)
-    return mdp
+    return mdp if budget is None else with_constraint(mdp, tables[1], budget)
