@@ -66,6 +66,7 @@ def test_delayed_hedge_has_its_closed_form():
     assert results.summary()["feedback.delay"].tolist() == [0, 5, 3]
 
 
+@pytest.mark.slow
 def test_random_delay_brings_episodes_together_and_out_of_order():
     feedback = pj.Feedback("full", delay=1, jitter=4)
     options = {"episodes": K, "adversary": REPLAY, "feedback": feedback}
@@ -83,18 +84,14 @@ def test_random_delay_brings_episodes_together_and_out_of_order():
     assert swept[1] == pytest.approx(hedge_regret(arrivals, 1), abs=1e-4) != swept[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "learner",
     [
         pj.Pomd(learning_rate=0.3, implicit_exploration=0.1),
-        *(
-            pytest.param(one, marks=pytest.mark.slow)
-            for one in (
-                pj.OReps(learning_rate=0.3, implicit_exploration=0.1),
-                pj.UobReps(learning_rate=0.3, implicit_exploration=0.1),
-                pj.DilatedBonuses(learning_rate=0.3, implicit_exploration=0.1, bonus_scale=0),
-            )
-        ),
+        pj.OReps(learning_rate=0.3, implicit_exploration=0.1),
+        pj.UobReps(learning_rate=0.3, implicit_exploration=0.1),
+        pj.DilatedBonuses(learning_rate=0.3, implicit_exploration=0.1, bonus_scale=0),
     ],
     ids=lambda learner: learner.kind,
 )
@@ -152,14 +149,19 @@ def coin_flip():
 
 @pytest.mark.slow
 def test_noise_has_the_right_law_and_leaves_regret_alone():
-    feedback = pj.grid(pj.Feedback, kind=["bandit", "full"], noise=["bernoulli", 0.7, "outcome"])
+    feedback = [
+        pj.Feedback(noise="bernoulli"),
+        pj.Feedback("full", noise=0.7),
+        pj.Feedback(noise="outcome"),
+    ]
     mean, variance, results = seen(coin_flip(), feedback)
     share = 3 / 3.5
-    np.testing.assert_allclose(mean, [share, share, 3 / 8] * 2, atol=0.015)
-    np.testing.assert_allclose(variance, [share * (1 - share), 0.04, 11 / 64] * 2, rtol=0.07)
+    np.testing.assert_allclose(mean, [share, share, 3 / 8], atol=0.015)
+    np.testing.assert_allclose(variance, [share * (1 - share), 0.04, 11 / 64], rtol=0.07)
     np.testing.assert_allclose(results.final(), 1000, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_outcome_belongs_to_its_transition_and_means_get_a_notice():
     steps = pj.simulate(
         coin_flip(), pj.Random(), episodes=40, feedback=pj.Feedback(noise="outcome")

@@ -34,9 +34,8 @@ def slow(*values):
     ("mdps", "smooth", "adversary"),
     [
         ([small_mdp(0), small_mdp(1), small_mdp(2, stationary=True)], True, pj.Fixed()),
-        slow([pj.garnet(9, 2, 2, 3, seed=s) for s in (0, 1)], False, pj.Independent()),
         slow([pj.inventory(2, 3, demand=d) for d in (1, 3)], True, pj.Fixed()),
-        slow([pj.garnet(130, 2, 2, 3, "unknown", s) for s in (0, 1)], False, pj.Fixed()),
+        slow([pj.garnet(130, 2, 2, 3, "unknown", s) for s in (0, 1)], False, pj.Independent()),
     ],
 )
 def test_dynamic_regret_under_a_changing_kernel(mdps, smooth, adversary):

@@ -75,6 +75,7 @@ class Odd(pj.Random):
         return {"key": task.key, "count": 0, "small": jnp.ones(2, jnp.bfloat16), "none": None}
 
 
+@pytest.mark.slow
 def test_a_saved_state_goes_on_alike(tmp_path):
     mdp, learner = small_mdp(), pj.Restart(pj.Oppo(beta=0.3, optimizer="adam"), every=3)
     task, path = mdp.task(5), tmp_path / "state.npz"

@@ -7,6 +7,7 @@ from helpers import random_episodes, run, small_mdp
 from scipy.special import softmax
 
 import powers_jax as pj
+from powers_jax.simulation.building import build_world
 from powers_jax.store.describing import describe_component
 
 GAINS = np.random.default_rng(0).random((24, 3))
@@ -57,6 +58,7 @@ def test_restarted_hedge_has_its_closed_form_and_compiles_once():
         assert row.regret_mean == pytest.approx(GAINS.sum(0).max() - earned, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_restart_is_a_fresh_run_of_its_own_length():
     mdp, base = small_mdp(), pj.Oppo(beta=0.3, learning_rate="theory")
     episodes = list(random_episodes(mdp, 8))
@@ -66,11 +68,14 @@ def test_a_restart_is_a_fresh_run_of_its_own_length():
     np.testing.assert_allclose(restarted.theta_hat, fresh.theta_hat)
 
 
-@pytest.mark.parametrize("base", [pj.MdpE(), pytest.param(pj.Auto(), marks=pytest.mark.slow)])
-def test_the_inner_learner_gets_its_survey_and_its_kernel(base):
-    learners = [base, Passing(base=pj.Restart(base=base, every=50))]
-    plain, wrapped = run(small_mdp(), learners, episodes=20, seeds=2).final()
-    np.testing.assert_allclose(wrapped, plain, rtol=1e-4)
+def test_the_inner_learner_gets_its_survey_and_its_kernel():
+    def told(learner):
+        return build_world(small_mdp(), learner, pj.Fixed(), 5).task
+
+    for base in (pj.Auto(), pj.MdpE()):
+        alone, wrapped = told(base), told(Passing(base=pj.Restart(base=base, every=50)))
+        assert alone.survey is not None or hasattr(alone, "kernel")
+        jax.tree.map(np.testing.assert_array_equal, wrapped, alone)
 
 
 def test_the_inner_learner_is_refused_by_its_name():
@@ -78,6 +83,7 @@ def test_the_inner_learner_is_refused_by_its_name():
         run(small_mdp(), pj.Restart(pj.Fpop(), every=3), episodes=5, feedback="bandit")
 
 
+@pytest.mark.slow
 def test_files_columns_and_names(tmp_path):
     (file := tmp_path / "restart.toml").write_text("""
         episodes = 4

@@ -13,9 +13,10 @@ from powers_jax.mdp.task import Episode, Task
 
 # Episodes, in the running means of the rewards that the greedy plans are made for.
 _MEMORIES = np.array([1.0, 4, 16, 64])
-# The weights at the start: of auto's own plan, and then of those. Where rewards never change all
-# plans agree, so it costs nothing to favour the one that is quickest once they do.
-_PRIOR = np.array([1, 4, 1, 1, 1]) / 8
+# The weights at the start: of auto's own plan, of the forecast's, and then of those. Where rewards
+# never change all plans agree, so it costs nothing to favour the one that is quickest once they do.
+_PRIOR = np.array([1, 4, 1, 1, 1, 1]) / 9
+_SEASONS = 8  # How many past reward tables the forecast remembers.
 # How many episodes each fresh rival may lag before it starts again. A slight change shows slowly.
 _PATIENCE = np.array([1, 8, 64])
 _MARGIN = 4.0  # Nats that a rival must lead by, beyond the log of the mean time between changes.
@@ -79,21 +80,52 @@ class Rivals(NamedTuple):
         )
 
 
+class Seasons(NamedTuple):
+    """The last few stretches of constant rewards, the present one first."""
+
+    tables: Array  # [n, H, S, A]
+    lengths: Array  # [n]  in episodes, and 0 before there were so many
+
+    @classmethod
+    def start(cls, task: Task) -> Self:
+        return cls(jnp.zeros((_SEASONS + 1, *task.shape)), jnp.zeros(_SEASONS + 1, jnp.int32))
+
+    def _like(self, rewards: Array) -> Array:
+        return jnp.abs(self.tables - rewards).max((1, 2, 3)) < 1e-5
+
+    def add(self, rewards: Array) -> Self:
+        begun = type(self)(
+            jnp.concatenate([rewards[None], self.tables[:-1]]),
+            jnp.concatenate([jnp.ones(1, jnp.int32), self.lengths[:-1]]),
+        )
+        longer = self._replace(lengths=jnp.append(self.lengths[0] + 1, self.lengths[1:]))
+        same = self._like(rewards)[0]
+        return jax.tree.map(lambda old, new: jnp.where(same, old, new), longer, begun)
+
+    def forecast(self) -> Array:
+        """The present rewards; or, if a regular switch is due, those that followed them before."""
+        even = self.lengths[1:] == self.lengths[0]
+        before = self._like(self.tables[0])[1:] & even & even[0]
+        # Stretch j + 1 was followed by stretch j. With none like it, this gives the present one.
+        return parts.at_stage(self.tables, before.argmax().astype(jnp.int32))
+
+
 class Mix(NamedTuple):
     """AdaHedge over plans, scored under the posterior. It plays the mean of their occupancies."""
 
     means: Array  # [M, H, S, A]  of the rewards, one for each memory
+    seasons: Seasons
     starts: Array  # [S]  the share of episodes that began in each state
-    occupancies: Array  # [M + 1, H, S, A]
-    weights: Array  # [M + 1]
+    occupancies: Array  # [M + 2, H, S, A]
+    weights: Array  # [M + 2]
     gap: Array  # the summed mixability gaps
     table: Array  # [H, S, A]  proportional to the policy
 
     @classmethod
     def start(cls, task: Task) -> Self:
         tables, prior = jnp.zeros((len(_PRIOR), *task.shape)), jnp.asarray(_PRIOR, float)
-        starts = jnp.zeros(task.shape[1])
-        return cls(tables[1:] + 1, starts, tables, prior, jnp.zeros(()), jnp.ones(task.shape))
+        past = tables[2:] + 1, Seasons.start(task), jnp.zeros(task.shape[1])
+        return cls(*past, tables, prior, jnp.zeros(()), jnp.ones(task.shape))
 
     def after(
         self, task: Task, episode: Episode, outlook: Outlook, own: Array, count: Array
@@ -101,6 +133,7 @@ class Mix(NamedTuple):
         """After the `count`-th episode. `own` [H, S, A] is the policy of auto's own plan."""
         weights, gap = self._weighed(task, outlook.rewards, count)
         means = self._averaged(task, episode, count)
+        seasons = self.seasons.add(means[0])
         begun = jax.nn.one_hot(episode.states[0], task.shape[1], dtype=float)
         starts = self.starts + (begun - self.starts) / count
 
@@ -111,12 +144,13 @@ class Mix(NamedTuple):
             q = parts.backward(rewards, backup, parts.greedy(task.features.mask)).q
             return parts.greedy_policy(task, q - q.min(), slack=_TIE).table
 
-        others = jax.vmap(lambda rewards: outlook.within(plan, rewards)[0])(means)
+        expected = jnp.concatenate([seasons.forecast()[None], means])
+        others = jax.vmap(lambda rewards: outlook.within(plan, rewards)[0])(expected)
         policies = jnp.concatenate([own[None], others])
         occupancies = jax.vmap(lambda one: parts.occupancy(outlook.kernel, starts, one))(policies)
         # In a state that no plan expects to reach, the policies themselves are mixed.
         table = (weights[:, None, None, None] * (occupancies + 1e-9 * policies)).sum(0)
-        return type(self)(means, starts, occupancies, weights, gap, table)
+        return type(self)(means, seasons, starts, occupancies, weights, gap, table)
 
     def _weighed(self, task: Task, rewards: Array, count: Array) -> tuple[Array, Array]:
         def temperature(gap: Array) -> Array:

@@ -1,0 +1,44 @@
+"""Auto's tracking: its mix of plans against NumPy, and what it is for."""
+
+import numpy as np
+import pytest
+from helpers import run
+from scipy.special import logsumexp, softmax
+
+import powers_jax as pj
+
+pytestmark = pytest.mark.slow
+
+
+def test_the_mix_follows_its_definition_in_one_state(float64):
+    random = np.random.default_rng(0).random((15, 3))
+    gains = np.vstack([random[:12], np.tile(random[12:].repeat(2, 0), (3, 1))])
+    task = pj.make_task(pj.tabular_features(1, 3), horizon=1, episodes=30)
+    learner = pj.Auto(tracking=True, share_stages=False)
+    state, prior = learner.init(task), np.array([1, 4, 1, 1, 1, 1]) / 9
+    weights, gap, plans, means = prior, 0.0, np.zeros((6, 3)), np.zeros((4, 3))
+    for k, gain in enumerate(gains, 1):
+        state, _ = learner.update(task, state, task.episode([0, 0], [0], gain[None, None]))
+        rate, scores = np.log(6) / max(gap, 1e-4), plans @ gain
+        gap += logsumexp(rate * scores, b=weights) / rate - weights @ scores
+        cooling = np.log(6) / max(gap, 1e-4) / rate
+        moved = softmax(np.log(prior) + cooling * (np.log(weights / prior) + rate * scores))
+        weights = moved + (prior - moved) / (k + 1) ** 2
+        means += (gain - means) / np.minimum(k, [[1], [4], [16], [64]])
+        # From the twentieth episode on, it has seen what follows each table of the cycle.
+        expected = np.vstack([gains[k - 6] if k >= 20 else gain, means])
+        plans = np.vstack([np.exp(state.logits[0, 0]), np.eye(3)[expected.argmax(1)]])
+        np.testing.assert_allclose(learner.policy(task, state).table[0, 0], weights @ plans, 1e-6)
+    assert state.rivals.changes == 0
+
+
+def test_it_follows_rewards_and_kernels_that_change():
+    river = pj.river_swim(4, 6, support="unknown")
+    swapped = pj.tabular_mdp(river.transitions()[0, :, ::-1], river.rewards[0], horizon=6)
+    tables = [river.rewards, river.rewards[:, ::-1, ::-1]]
+    problem = {"episodes": 600, "seeds": 4, "adversary": pj.Switching(period=200, tables=tables)}
+    learners = [pj.Auto(tracking=True), *pj.grid(pj.Restart, base=pj.Auto(), every=[50, 600])]
+    tracking, restarted, steady = (
+        run(pj.changing([river, swapped], period=150), learners, **problem).final().mean(1)
+    )
+    assert tracking < restarted < steady / 2
