@@ -143,6 +143,20 @@ def test_dynamic_regret_is_called_so():
     assert labels == ["regret", "dynamic regret"]
 
 
+@pytest.mark.slow
+def test_breaking_a_constraint_does_not_make_a_learner_best():
+    arms = pj.tabular_mdp(np.ones((1, 2, 1)), [[1, 0]], horizon=1)
+    mdp = pj.constrained(arms, costs=[[1, 0]], budget=0.5)
+    view = View(run(mdp, [pj.MdpE(learning_rate=9), pj.Random()], episodes=40, seeds=2))
+    greedy, fair = rankings.main_table(view).rows
+    # After its first episode the greedy one earns, and spends, a half more than is allowed.
+    assert greedy["regret"].estimate == pytest.approx(-19.5, abs=0.01)
+    assert greedy["violation"].estimate == pytest.approx(19.5, abs=0.01)
+    assert [type(row["regret with penalty"]) is Best for row in (greedy, fair)] == [False, True]
+    assert rankings.answer(view, [0, 1]).startswith("Random has the least regret with penalty")
+    assert [ax.get_ylabel() for ax in pj.plot_regret(view.results).axes] == ["regret", "violation"]
+
+
 def test_a_learner_keeps_its_look_under_a_label_and_beside_its_own_grid():
     def last(learners, *settings):
         figure = pj.plot_regret(run(small_mdp(), learners, episodes=40, seeds=2), *settings)

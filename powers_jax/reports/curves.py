@@ -1,5 +1,6 @@
 """Regret, or any other metric, against the episode."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -22,6 +23,10 @@ class Options(NamedTuple):
     log: bool = False
     scale: str = "auto"
     maths: bool = False
+
+    def metrics(self, view: View) -> list[str]:
+        """What each problem gets a panel of. Regret under a constraint has violation beside it."""
+        return [self.metric, *["violation"] * (view.constrained and self.metric == "regret")]
 
 
 def _curves(view: View, row: int, metric: str) -> Any:
@@ -56,7 +61,7 @@ def draw_curves(
 def _scale(axes: Sequence[Axes], view: View, panels: list[list[int]], options: Options) -> None:
     """One kind of scale for all the `panels` of a figure, of which `axes` may be only some."""
     both = options.log
-    if not both and options.scale == "auto" and options.metric in REGRETS:
+    if not both and options.scale == "auto" and options.metric in REGRETS and not view.constrained:
         means = mean_and_error(view.values(options.metric), view.results.done)[0]
         # With only the regret's axis logarithmic, linear growth would seem to level off.
         both = style.spread_out(axes, [means[rows].tolist() for rows in panels])
@@ -96,13 +101,15 @@ def regret_figure(
     every: bool = False,
 ) -> Figure:
     """A panel for each problem."""
-    first = problems[:MOST_PANELS]
-    columns = 1 if size == "column" or len(first) == 1 else 2
+    metrics = options.metrics(view)
+    first = problems[: MOST_PANELS // len(metrics)]
+    panels = list(itertools.product(first, metrics))
+    columns = 1 if size == "column" or len(panels) == 1 else 2
     inches = style.WIDTHS[size] / columns if size else 4.6 if columns == 1 else 4.2
-    figure, axes = style.panels(len(first), columns, (inches, min(0.62 * inches, 3) + 0.6))
+    figure, axes = style.panels(len(panels), columns, (inches, min(0.62 * inches, 3) + 0.6))
     drawn = (
-        _draw_problem(ax, view, rows, every, options, inches)
-        for ax, rows in zip(axes, first, strict=True)
+        _draw_problem(ax, view, rows, every, options._replace(metric=metric), inches)
+        for ax, (rows, metric) in zip(axes, panels, strict=True)
     )
     handles = {name: handle for entries in drawn for handle, name in entries}
     _scale(axes, view, [_drawn(view, rows, every) for rows in view.problems[:MOST_PANELS]], options)

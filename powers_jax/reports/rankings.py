@@ -16,7 +16,7 @@ from powers_jax.reports.statistics import (
     unpaired_difference,
 )
 from powers_jax.reports.tables import Best, Table, text_of
-from powers_jax.simulation.metrics import BUILT_IN
+from powers_jax.simulation.metrics import BUILT_IN, OF_CONSTRAINTS
 
 _UNKNOWN = Interval(np.nan, np.nan, np.nan)
 _MOST = {"less": "least", "more": "greatest"}
@@ -102,7 +102,14 @@ def ranking(view: View, rows: Sequence[int], *, brief: bool = False) -> Table:
     results = view.results
     same = all(setting["rewards"] == "fixed" for setting in view.rows)
     shipped = [] if brief else [name for name in BUILT_IN if name != "dynamic_regret" or not same]
-    names = ["regret", view.criterion.metric, *shipped, *results.metadata.get("metrics", [])]
+    limits = OF_CONSTRAINTS[: 1 if brief else None] * view.constrained
+    names = [
+        "regret",
+        *limits,
+        view.criterion.metric,
+        *shipped,
+        *results.metadata.get("metrics", []),
+    ]
     finals = {view.quantity(metric=n): view.values(n) for n in names if n in results.metrics}
     table, failures = [], results.failed.any()
     for row in rows:
@@ -113,6 +120,12 @@ def ranking(view: View, rows: Sequence[int], *, brief: bool = False) -> Table:
     return Table(table, "problem")
 
 
+def _beside(view: View, row: int) -> dict[str, Any]:
+    """Under a constraint, neither regret nor violation means much without the other."""
+    names, done = ("regret", "violation") * view.constrained, view.results.done[row]
+    return {view.quantity(metric=n): mean_interval(view.values(n)[row, done]) for n in names}
+
+
 def comparison(view: View) -> Table:
     """The best setting of each label against the best of all, on each problem."""
     table: list[dict[str, Any]] = []
@@ -121,7 +134,8 @@ def comparison(view: View) -> Table:
     for rows in view.problems:
         what = shown(view.quantity(rows))
         for row, gap, _, seeds in standings(view, rows):
-            cells = _start(view, row) | {quantity: view.interval(row), distance: gap}
+            cells = _start(view, row) | _beside(view, row)
+            cells |= {quantity: view.interval(row), distance: gap}
             if np.isnan(view.mean[row]):
                 words = _why_no_mean(view, row)
             elif gap is None:
@@ -153,7 +167,14 @@ def by_problem(view: View, what: str, cells: Sequence[dict[str, Any]]) -> Table:
 
 
 def main_table(view: View) -> Table:
-    """Problems by learners."""
+    """Problems by learners. Under a constraint each learner has a row, with its violation."""
+    if view.constrained:
+        table = [
+            _start(view, row) | _beside(view, row) | {view.quantity(): cell}
+            for rows in view.problems
+            for row, cell in zip(view.leaders(rows), bold_leaders(view, rows).values(), strict=True)
+        ]
+        return Table(table, "problem").without("hyperparameters")
     cells = [bold_leaders(view, rows) for rows in view.problems]
     return by_problem(view, shown(view.quantity()), cells)
 
@@ -179,9 +200,10 @@ def answer(view: View, rows: Sequence[int]) -> str:
     name, value = shown(view.label(best.row)), text_of(view.interval(best.row))
     if not best.tied:
         return f"Every learner {_why_no_mean(view, best.row)}, so none can be named the best."
-    if not others:
-        return f"The {what} of {name} is {value}."
     words = [f"{name} has the {_MOST[view.criterion.better]} {what}, {value}."]
+    words = words if others else [f"The {what} of {name} is {value}."]
+    if (beside := _beside(view, best.row)) and not np.isnan(beside["violation"].estimate):
+        words.append(f"Its {' and its '.join(f'{k} is {text_of(v)}' for k, v in beside.items())}.")
     groups: dict[str, list[Standing]] = {"clear": [], "unsure": [], "absent": []}
     for one in others:
         if one.tied:
@@ -209,6 +231,11 @@ def negative_regret(view: View, rows: Sequence[int]) -> str:
     """A sentence of explanation, if any of these settings has it."""
     if not (np.nan_to_num(view.values("regret")[list(rows)]).sum(1) < 0).any():
         return ""
+    if view.constrained:
+        return (
+            "A negative regret means that a learner earned more than the best fixed policy that "
+            "keeps the constraint. It can do so by breaking it, or by following changing rewards."
+        )
     return (
         "A negative regret means that a learner earned more than the best fixed policy in "
         "hindsight. It can do so by following rewards that change."

@@ -15,6 +15,7 @@ from powers_jax.store.results import Results, mean_and_error, setting_rows
 from powers_jax.sweeps.criteria import Criterion, best_first, criterion_of
 
 REGRETS = ("regret", "dynamic_regret")
+_SIGNS = {"less": 1, "more": -1}
 _ROUNDING = {"float32": 1e-6, "float64": 1e-13}  # of the return
 
 
@@ -45,13 +46,18 @@ def criterion_for(results: Results, metric: str | None, better: Better | None) -
 class View:
     """Results, with their settings grouped by problem and ranked by one criterion.
 
-    `final` and `mean` are of its metric, and `losses` are what it ranks by.
+    `final` and `mean` are of its metric, with any penalty for breaking a constraint. `losses` are
+    the same with less always better.
     """
 
     def __init__(self, results: Results, criterion: Criterion | None = None) -> None:
         self.results, self.criterion = results, criterion or criterion_for(results, None, None)
         self.columns, self.rows = setting_rows(results.metadata)
         self.final, self.losses = self.values(self.criterion.metric), self.criterion.losses(results)
+        self._charged = self.criterion.charged(results)
+        self.final[self._charged] = self.losses[self._charged] * _SIGNS[self.criterion.better]
+        own_metrics = results.metadata.get("metrics", ())
+        self.constrained = "violation" in results.metrics and "violation" not in own_metrics
         self.mean, self.error = mean_and_error(self.final, results.done)
         self._mean_loss = mean_and_error(self.losses, results.done)[0]
         self._keys = list(map(problem_key, results.metadata["settings"]))
@@ -148,10 +154,15 @@ class View:
         return self.rows[row].get("mdp.regret") == "dynamic"
 
     def quantity(self, rows: Iterable[int] | None = None, metric: str | None = None) -> Term:
-        """What the metric is called on these settings, or on all."""
-        metric, rows = metric or self.criterion.metric, rows or [rows[0] for rows in self.problems]
-        dynamic = metric == "regret" and all(map(self._dynamic, rows))
-        return metric_name("dynamic_regret" if dynamic else metric)
+        """What a metric is called on these settings, or on all. By default, what ranks them."""
+        rows, name = (
+            list(rows or (rows[0] for rows in self.problems)),
+            metric or self.criterion.metric,
+        )
+        dynamic = name == "regret" and all(map(self._dynamic, rows))
+        term = metric_name("dynamic_regret" if dynamic else name)
+        charged = metric is None and self._charged[rows].any()
+        return Term(f"{term} with penalty") if charged else term
 
     @functools.cached_property
     def _shared_parts(self) -> set[tuple[str, str]]:

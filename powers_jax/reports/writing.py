@@ -26,6 +26,12 @@ _MOST_ANSWERS, _MOST_LISTED, _MOST_GRIDS = 6, 2000, 8
 _SEARCHES = {"grid": "grid search", "halving": "successive halving", "refine": "a refining search"}
 
 
+_PENALTY = (
+    "The penalty charges a run more for its violation than the violation can have earned, so no "
+    "learner is best because it broke the constraint. Tuning uses it too."
+)
+
+
 def _searches(view: View) -> Iterator[str]:
     for tuning in tunings_of(view.results):
         metric = shown(view.quantity(metric=tuning.get("metric", "regret")))
@@ -90,10 +96,9 @@ def _add_answer(page: Page, view: View) -> None:
 
 def _add_curves(page: Page, view: View, folder: Path, name: str, options: Options) -> None:
     """One figure for the folder, and for the page a panel each, which a phone can stack."""
+    wide = view.problems[1:] or len(options.metrics(view)) > 1
     style.save(
-        regret_figure(view, view.problems, options, "page" if view.problems[1:] else "column"),
-        folder,
-        name,
+        regret_figure(view, view.problems, options, "page" if wide else "column"), folder, name
     )
     panels = (
         (regret_figure(view, [rows], options), view.problem_name(rows[0]))
@@ -189,7 +194,9 @@ def _add_rankings(page: Page, view: View, folder: Path, maths: bool) -> None:
         f"{better} is better. Bold marks the best, and any whose gap to it is within its interval.",
     )
     page.table(main := rankings.main_table(view))
-    main.save(folder, "main", _turnable(main, maths))
+    main.save(folder, "main", main.latex(maths) if view.constrained else _turnable(main, maths))
+    if view.criterion.charged(view.results).any():
+        page.add("p", _PENALTY)
     leaders = [row for rows in view.problems for row in view.leaders(rows)]
     if negative := rankings.negative_regret(view, leaders):
         page.add("p", negative)
@@ -200,8 +207,9 @@ def _add_rankings(page: Page, view: View, folder: Path, maths: bool) -> None:
     _add_curves(page, view, folder, "regret", Options(maths=maths))
     page.add("h2", "Each learner against the best")
     slope = (
-        f" The late slope is that of log {what} on log episode over the last nine tenths of the "
-        "run, where 1 is linear growth; there is none if it changes sign or is only rounding noise."
+        f" The late slope is that of log {shown(view.quantity(metric=metric))} on log episode over "
+        "the last nine tenths of the run, where 1 is linear growth; there is none if it changes "
+        "sign or is only rounding noise."
     )
     page.add(
         "p",
