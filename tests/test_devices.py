@@ -99,6 +99,7 @@ def test_a_batch_that_runs_out_of_memory_is_narrowed(on_disk, tmp_path, monkeypa
     with pytest.warns(pj.Notice, match="goes on in batches of 4"):
         found = pj.run(EXPERIMENT, tmp_path if on_disk else None, batch_size=8, progress=False)
     np.testing.assert_allclose(found.final(), right, rtol=1e-5)
+    assert not on_disk or pj.check(EXPERIMENT, trial=True)["seconds"] > 0
     fits[0] = 0
     with pytest.raises(pj.InputError, match="one run of oppo does not fit"):
         pj.run(EXPERIMENT, progress=False)

@@ -172,9 +172,9 @@ def test_a_driver_inside_an_allocation_and_a_gpu_left_idle(sweep, tmp_path):
 
 def test_a_job_that_can_never_start(sweep):
     driver = sweep.start(options=["slurm_partition=short", "timeout_min=90.5"])
-    said = next(line for line in driver.stdout if "reason" in line)
-    assert "will not start" in said and "PartitionTimeLimit" in said
-    assert "2 queued, 0 failed; SLURM's reason for waiting: PartitionTimeLimit" in sweep.status()
+    assert "will not start" in next(line for line in driver.stdout if "reason" in line)
+    # SLURM says PartitionConfig until its scheduler has looked at the jobs.
+    until(lambda: "0 failed; SLURM's reason for waiting: PartitionTimeLimit" in sweep.status())
     driver.send_signal(signal.SIGINT)
     driver.communicate(timeout=60)
     assert driver.returncode == 130 and not alive()

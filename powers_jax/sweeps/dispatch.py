@@ -12,7 +12,7 @@ import numpy as np
 from powers_jax import files
 from powers_jax.batching.hardware import local_hardware
 from powers_jax.batching.tracing import Traces
-from powers_jax.errors import InputError, notice
+from powers_jax.errors import notice
 from powers_jax.store import states
 from powers_jax.store.chunks import Index
 from powers_jax.store.results import Results
@@ -77,10 +77,7 @@ class _Narrowing:
         width, traces = job.batch.layout.width, job.runner.traces
         kind = job.runner.recipe.learner.kind
         if width == 1 and not self.sharing:
-            raise InputError(
-                f"one run of {kind} does not fit in the device's memory ({lack.reason}). Another "
-                "program may be using it; otherwise this needs a larger device"
-            )
+            raise lack.refusal(job.runner)
         if width == 1:
             self.one_at_a_time = True
         elif self.widest.get(traces, width) >= width:

@@ -1,11 +1,13 @@
 """Validating an experiment, and sizing it in memory, disk and time."""
 
+import dataclasses
 import time
 from typing import Any
 
 import jax
 import numpy as np
 
+from powers_jax.batching.checking import Unsound
 from powers_jax.batching.hardware import Hardware, local_hardware, unused_accelerator
 from powers_jax.batching.runner import Batch, numbers_of
 from powers_jax.errors import notice
@@ -14,6 +16,7 @@ from powers_jax.mdp.base import MDP
 from powers_jax.readers.previews import preview
 from powers_jax.store.chunks import Store
 from powers_jax.sweeps import dividing
+from powers_jax.sweeps.engines.base import OutOfMemory, advanced
 from powers_jax.sweeps.planning import Plan, groups_of
 
 _PROCESS_BYTES = 5 * 10**8  # Python, JAX and the compiler, as scripts/benchmark finds them.
@@ -41,10 +44,15 @@ def _seconds(cohorts: list[dividing.Cohort], sweep: Sweep, hardware: Hardware) -
         one, start = examples[program], time.monotonic()
         numbers = np.array([numbers_of(sweep.settings[one.rows[0]].learner)], float)
         batch = Batch(sweep.seeds[:1], numbers, one.layout)
-        first = one.runner.advance(batch, None, 0, device)
+        while isinstance(first := advanced(one.runner, batch, None, 0, device), OutOfMemory):
+            if (width := batch.layout.width) == 1:
+                raise first.refusal(one.runner)
+            batch = batch._replace(layout=dataclasses.replace(one.layout, width=width // 2))
+        if isinstance(first, Unsound):
+            raise first
         compiling.append((middle := time.monotonic()) - start)
         second = one.runner.advance(batch, first, _SLICE_SECONDS, device)
-        played = max(second.episodes - first.episodes, 1)
+        played = max(second.episodes - first.episodes, 1) * batch.layout.width / one.layout.width
         rates[program] = (time.monotonic() - middle) / played / one.bytes
     usual = np.median(list(rates.values()))
     work = sum(size * rates.get(program, usual) for program, size in sizes.items())

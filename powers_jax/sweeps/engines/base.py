@@ -9,6 +9,7 @@ import jax
 from powers_jax.batching.checking import Unsound
 from powers_jax.batching.hardware import Hardware
 from powers_jax.batching.runner import Batch, Runner, Segment
+from powers_jax.errors import InputError
 from powers_jax.store.manifest import versions
 from powers_jax.sweeps.dividing import Job
 
@@ -17,6 +18,13 @@ _NO_MEMORY = ("resource_exhausted", "out of memory")
 
 class OutOfMemory(NamedTuple):
     reason: str
+
+    def refusal(self, runner: Runner) -> InputError:
+        """For when the batch is a single run."""
+        return InputError(
+            f"one run of {runner.recipe.learner.kind} does not fit in the device's memory "
+            f"({self.reason}). Another program may be using it; if not, this needs a larger device"
+        )
 
 
 # How a slice ends. It is None if the batch's state was lost.
@@ -53,7 +61,7 @@ class Engine(Protocol):
 
 def advanced(
     runner: Runner, batch: Batch, segment: Segment | None, seconds: float, device: Any
-) -> Outcome:
+) -> Segment | Unsound | OutOfMemory:
     """An error that the loop has to act on is returned, so that it knows whose it is."""
     try:
         return runner.advance(batch, segment, seconds, device)

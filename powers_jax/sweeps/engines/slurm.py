@@ -154,8 +154,9 @@ def news_of(queue: Queue) -> list[str]:
     news = sorted(queue.devices()[1])
     for reason in sorted({*queue.reasons.values()} - {*_USUAL}):
         if re.search(_LASTING, reason):
+            gloss = ": they ask for more than the partition allows" * reason.startswith("Partition")
             news.append(
-                f"SLURM will not start the jobs as they are, and gives the reason {reason}. "
+                f"SLURM will not start the jobs as they are, and gives the reason {reason}{gloss}. "
                 "Cancel them, and submit them with other options"
             )
         else:
