@@ -115,6 +115,8 @@ def from_arrays(
         raise InputError(f"the transitions have {layers} stages, but horizon = {horizon}")
     table: Any
     live: Any
+    offered: Any
+    loops: Any
     stops: Any
     table, paid = (
         None if one is None else sign * one + 0

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 WIDEST = 64  # Bytes. One longer cell would make every cell of its column as long.
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 _GAPS = {"", "-", "na", "n/a", "#n/a", "<na>", "nan", "none", "null"}
 
 
@@ -52,15 +53,18 @@ class Column:
 
     @functools.cached_property
     def _distinct(self) -> tuple[list[str], np.ndarray]:
-        if self.cells.dtype != object and self.cells.itemsize <= 8:
-            keys = self.cells.astype("S8").view(np.uint64)  # Numbers sort far faster than text.
-            found = np.unique(keys)
-            cells, codes = found.view("S8").tolist(), np.searchsorted(found, keys)
-        else:
-            every = self.cells.tolist()
-            places = {cell: place for place, cell in enumerate(dict.fromkeys(every))}
-            cells, codes = list(places), np.fromiter(map(places.get, every), np.int32, len(every))
-        return [cell.decode() for cell in cells], codes.astype(np.int32)
+        if self.cells.dtype != object and len(self):
+            # Numbers sort far faster than text, so each cell is hashed, and the result checked.
+            words = self.cells.astype(f"S{-(-self.cells.itemsize // 8) * 8}").view(np.uint64)
+            keys = functools.reduce(
+                lambda key, word: key * _MIXER + word, words.reshape(len(self), -1).T
+            )
+            codes = np.searchsorted(found := np.unique(keys), keys).astype(np.int32)
+            (cells := np.zeros(len(found), self.cells.dtype))[codes] = self.cells
+            if self.cells.itemsize <= 8 or cells[codes].tobytes() == self.cells.tobytes():
+                return list(Column(cells)), codes
+        places = {cell: place for place, cell in enumerate(dict.fromkeys(self))}
+        return list(places), np.fromiter(map(places.get, self), np.int32, len(self))
 
     @property
     def distinct(self) -> list[str]:

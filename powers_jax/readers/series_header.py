@@ -25,7 +25,7 @@ def _value(cell: str) -> float:
 
 def _looks_like_names(first: list[str], table: np.ndarray) -> bool:
     """Whether the first row differs from all others as years, product codes or prices would."""
-    top, rest, whole = table[0], table[1:], ~(table % 1).any(1)
+    top, rest, whole = table[0], table[1:], (table % 1).sum(1) == 0
     steps = np.diff(table, axis=1)
     even = (steps > 0).all(1) & np.isclose(steps, steps[:, :1]).all(1)
     if len(top) > 2 and even[0] and not even[1:].any() and (whole[0] or whole[1:].all()):

@@ -171,9 +171,11 @@ def _heading_cells(row: list[str]) -> list[str]:
 
 
 def _tidied(column: Column) -> Column:
-    if not column.holds(_TIDY).all() and column.cells.dtype != object:
-        column = Column(np.strings.strip(column.cells))
-    return column if column.holds(_TIDY).all() else column.changed(_clean)
+    if column.holds(_TIDY).all():
+        return column
+    if column.cells.dtype != object and column.holds(_TIDY + b" ").all():
+        return Column(np.strings.strip(column.cells))
+    return column.changed(_clean)
 
 
 def read_grid(text: str, is_known: Callable[[str], bool]) -> Grid:

@@ -6,7 +6,18 @@ import sys
 import warnings
 
 import powers_jax as pj
-from benchmarks import accuracy, cliffs, gpu, growth, learners, memory, revisions, sizes, speed
+from benchmarks import (
+    accuracy,
+    cliffs,
+    gpu,
+    growth,
+    learners,
+    memory,
+    reading,
+    revisions,
+    sizes,
+    speed,
+)
 from powers_jax.batching.hardware import local_hardware
 from powers_jax.sweeps.engines.base import local_environment
 
@@ -22,6 +33,7 @@ SECTIONS = {
     "sizes": sizes.garnets,
     "large": sizes.large,
     "projections": sizes.projections,
+    "reading": reading.transition_lists,
     "gpu": gpu.compiler,
     "estimates": gpu.estimates,
     "growth": growth.sizes,
