@@ -328,6 +328,8 @@ def test_a_driver_starts_no_accelerator_and_leaves_the_choice_open(tmp_path):
         slurm.submit = submit
         mdps = [pj.river_swim(), pj.continuous(2, grid=8)]
         experiment = pj.Experiment(mdps, pj.Oppo(), episodes=5)
+        cosine = {"name": "cosine_decay_schedule", "init_value": 1, "decay_steps": 5}
+        pj.Oppo(optimizer="adam", schedule=cosine)
         try:
             pj.run(experiment, "out", scheduler=pj.Slurm(2))
         except pj.InputError:

@@ -86,7 +86,7 @@ def test_the_budget_follows_slurm_and_ulimit(tmp_path, monkeypatch):
     assert hardware.host_memory(tmp_path) == 4 * 2**20
 
 
-@pytest.mark.parametrize("on_disk", [False, True])
+@pytest.mark.parametrize("on_disk", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_batch_that_runs_out_of_memory_is_narrowed(on_disk, tmp_path, monkeypatch):
     right, advance, fits = pj.run(EXPERIMENT, progress=False).final(), Runner.advance, [4]
 

@@ -83,6 +83,7 @@ def test_if_no_form_passes_nothing_stays(tmp_path, monkeypatch):
     assert left == {"store.json", "notes"}
 
 
+@pytest.mark.slow
 def test_tuning_chooses_again(tmp_path, monkeypatch):
     experiment = pj.Experiment(small_mdp(), pj.grid(pj.Oppo, beta=[0.3, 1]), episodes=40, seeds=4)
     options = {"seeds": 4, "batch_size": 4, "progress": False}

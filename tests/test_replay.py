@@ -88,6 +88,7 @@ class Plain(pj.Random):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diverging", "since", "last_bits", "kept"),
     [

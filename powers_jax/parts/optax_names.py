@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import optax
 
 from powers_jax.errors import unknown
@@ -49,7 +49,7 @@ def parse_schedule(value: Any) -> Any:
     known = [name for name in dir(optax.schedules) if name.endswith(("_schedule", "_decay"))]
     schedule = _Schedule(*_name_and_options(value, "schedule", known))
     try:
-        schedule(0)
+        jax.eval_shape(lambda: schedule(0))  # Only traced, so that no device is taken.
     except TypeError as error:
         raise ValueError(str(error)) from None
     return schedule
@@ -63,8 +63,8 @@ def parse_optimizer(value: Any) -> Any:
     ]
     optimizer = _Optimizer(*_name_and_options(value, "optimizer", known))
     try:
-        rule, probe = optimizer(1.0), jnp.zeros((2, 2, 2))
-        rule.update(probe, rule.init(probe), probe)
+        rule, probe = optimizer(1.0), jax.ShapeDtypeStruct((2, 2, 2), "float32")
+        jax.eval_shape(lambda x: rule.update(x, rule.init(x), x), probe)
     except TypeError as error:
         raise ValueError(str(error)) from None
     return optimizer

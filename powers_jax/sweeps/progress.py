@@ -50,7 +50,12 @@ class Progress:
         if self._beat is None or now - self._beaten < BEAT_SECONDS:
             return
         self._beaten, pace = now, self._paced / max(now - (self._paced_from or now), 1e-9)
-        news = {"format": 1, "time": time.time(), "running": self.running, "runs": self.runs}
+        news: dict[str, object] = {
+            "format": 1,
+            "time": time.time(),
+            "running": self.running,
+            "runs": self.runs,
+        }
         news |= {"episodes": self._total - self._done, "pace": pace}
         news |= {"device": self._device, "unused": self._unused}
         with contextlib.suppress(OSError):

@@ -111,7 +111,7 @@ class DaskEngine:
         return self._client.status == "running" and not record.exc_info
 
     def _look_around(self) -> None:
-        found = []
+        found: list[tuple[Hardware, str]] = []
         with self._connected():
             if not self._client.nthreads():
                 notice("the Dask scheduler has no workers yet; waiting for one")
