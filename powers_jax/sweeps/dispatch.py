@@ -108,8 +108,8 @@ def _on_engine(
         stack.callback(engine.close)
         dividing.checked(plan.groups, left, engine.hardware(), width)
         plan.claim()
+        known, narrow = len(faults.notes), _Narrowing()
         faults.computing_in(engine.environment)
-        narrow = _Narrowing()
         while left.any():
             places, hardware = states.folders(folder), engine.hardware()
             saved = [one for place in places for one in states.saved_in(place)]
@@ -120,11 +120,10 @@ def _on_engine(
             narrow.sharing = fits > 1 and hardware.platform == "cpu" and not resources.scheduler
             writer = Writer(store, places[0] if places else None, engine.environment)
             sizes = plan.episodes(left), resources.progress, int(left.sum())
-            known = len(faults.notes)
             with contextlib.closing(Progress(sweep.name, *sizes, store.folder)) as progress:
                 progress.name_device(device_in(json.loads(engine.environment)), engine.unused)
                 finished = compute(jobs, engine, fits, writer, progress, faults, narrow)
             faults.look()
             if finished and len(faults.notes) == known:
                 return
-            left = missing()
+            left, known = missing(), len(faults.notes)
