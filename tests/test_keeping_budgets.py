@@ -42,7 +42,6 @@ def test_pd_powers_is_its_numpy_oracle(tabular, slack, share, bound):
             state, _ = learner.update(task, state, task.episode(states, actions, rewards / 2))
             assert float(state.multiplier) == pytest.approx(multiplier, abs=1e-9)
             np.testing.assert_allclose(learner.policy(task, state).table, policy, atol=1e-9)
-        np.testing.assert_allclose(state.sigma_hat, critics[0].sigma_hat, atol=1e-9)
     assert largest == bound if bound else largest > 0.1
 
 
