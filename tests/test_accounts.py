@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import types
 
 import numpy as np
 import pandas as pd
@@ -62,6 +63,7 @@ def written(tmp_path):
         ("actions", [[1, 1], [1, 0], [1, 1]]),
         ("discount", [1, 1, 0]),
         ("minimize", True),
+        ("objective", "minimize"),
         ("ends", [False, False, True]),
         ("ok", [[1, 1], [1, 0], [1, 1]]),
         ("invalid_actions", np.eye(3, 2)),
@@ -243,6 +245,8 @@ def shop():
         "k,a,r\n0,0,1\n0,1,2\n1,0,3\n1,1,4\n",
         "day,month,year,1,0\n31,12,2024,2,1\n1,1,2025,4,3\n",
         "1,2\n3,4\n",
+        '"arm1" "arm0"\n"1" 2 1\n"2" 4 3\n',
+        "Quarter,Week,x,y\nQ4 2023,13,1,2\nQ1 2024,1,3,4\n",
         "year,period,x,y\n2025,1,3,4\n2024,12,1,2\n",
         "date,1,2\n2025-01-01,1,2\n2025-01-02,3,4\n",
         "day,0,1\nMon,1,2\nTue,3,4\n",
@@ -282,6 +286,9 @@ def test_advice_on_a_series_works(written, text, expected):
         ("episode,stage,buy,sell\n0,0,1,2\n0,1,3,4\n", "stages need a long table"),
         ("date,stage,buy,sell\n2025-01-01,0,1,2\n2025-01-01,1,3,4\n", "stages need a long table"),
         ("sell_price,other\n1,2\n", "not the MDP's actions"),
+        ("Month,buy,sell\nNov-23,1,2\nDec-23,3,4\nGrand Total,4,6\n", "row 4: .* a total"),
+        ("buy,sell\n1,2\n3,4\n5,1\n9,7\n", "row 5: .* a total"),
+        ("Date,Ticker,value\n2025-01-01,buy,1\n", '= "action"'),
         (",x\n0,1.5\n1,2.5\n", "not the MDP's actions"),
         ("state,buy,sell\nlow,1,2\nhigh,3,4\n", "'state' is no action"),
         ("sell,buy\nMon,1,2\nTue,3,4\n", "row [12]"),
@@ -303,6 +310,48 @@ def test_an_array_of_rows_is_a_series_unless_it_could_be_one_table():
     ):
         with pytest.raises(pj.InputError, match=message):
             pj.Replay(tables=tables).for_mdp(mdp)
+
+
+def test_negative_ids_and_round_numbers_in_a_header(written):
+    moves = pd.DataFrame({"s": 0, "a": [-1, 0, 1], "next": 0, "p": 1, "r": 0})
+    mdp = pj.load_mdp(moves, horizon=1, start=0)
+    with pytest.warns(pj.Notice, match="costs = true"):
+        tables = pj.load_rewards(written("loss_1,loss_0,loss_-1\n3,2,1\n")).tables_for(mdp)
+    assert tables.ravel().tolist() == [1, 2, 3]
+    with pytest.raises(pj.InputError, match="could be a header"):
+        pj.load_rewards(written("0.5,1.0,2.0\n0.11,0.21,0.31\n")).tables_for(mdp)
+
+
+def test_masks_of_other_kinds_are_refused():
+    with pytest.raises(pj.InputError, match="true where an action is available"):
+        pj.tabular_mdp(P, R, horizon=5, mask=-1e9 * np.eye(3, 2))
+    with pytest.raises(pj.InputError, match="masked entries"):
+        pj.tabular_mdp(P, np.ma.array(R, mask=np.eye(3, 2)), horizon=5)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("actions", {0: [0], 1: [0, 1], 2: [0, 1]}),
+        ("actions", [[0], [0, 1], [0, 1]]),
+        ("A", lambda state: [0]),
+        ("is_over", lambda state: state == 2),
+        ("reward", lambda state, action: 0),
+    ],
+)
+def test_what_an_object_says_of_its_states_is_never_dropped(name, value):
+    holder = types.SimpleNamespace(P=P, R=R, solve=lambda: 0, evaluate=lambda policy: 0)
+    vars(holder)[name] = value
+
+    def read(**keys):
+        return pj.from_gymnasium(holder, 5, start=0, **keys).optimal_value
+
+    assert read(**advice_of(read)) == WHOLE
+    if name == "is_over":
+        assert read(attributes={name: "terminal"}) == ENDED
+    else:
+        with pytest.raises(pj.InputError):
+            read(attributes={name: "mask"})
 
 
 def listed(mdp):

@@ -29,10 +29,16 @@ from powers_jax.readers.layouts import (
 from powers_jax.readers.outcomes import outcomes_of
 
 
+def flags_of(name: str, mask: Any) -> np.ndarray:
+    if ((flags := dense(name, mask)) < 0).any():  # As in a mask that is added to logits.
+        raise InputError(f"{name} must be true where an action is available, and 0 elsewhere")
+    return flags
+
+
 def _allowed(mask: Any, table: np.ndarray | None, shape: tuple[int, int]) -> np.ndarray:
     """[1 or H, S, A]. Without a mask, a reward of −inf marks an action that is not available."""
     if mask is not None:
-        allowed = real_array("mask", dense("mask", mask), "S, A", "H, S, A") != 0
+        allowed = real_array("mask", flags_of("mask", mask), "S, A", "H, S, A") != 0
         allowed = allowed.T if allowed.shape == shape[::-1] != shape else allowed
         check_shape("mask", (allowed := allowed.reshape(-1, *allowed.shape[-2:]))[0], "S, A", shape)
         return allowed
@@ -48,6 +54,8 @@ def final_states(terminal: Any, states: int) -> np.ndarray | None:
         terminal = list(terminal)
     if terminal is None or not (is_sparse(terminal) or by_action(terminal) or np.size(terminal)):
         return np.zeros(states, bool)
+    if np.asarray(terminal).dtype.kind in "SU":
+        raise InputError("terminal must hold flags or indices, not names")
     if (given := dense("terminal", terminal)).ndim > 1 and (given.ndim > 2 or 1 not in given.shape):
         return None
     given = given.ravel()

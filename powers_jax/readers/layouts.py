@@ -50,6 +50,8 @@ def _filled(value: Any, shape: tuple[int, ...]) -> Any:
 
 def dense(name: str, value: Any) -> np.ndarray:
     """In float64, with zeros for None and for empty lists."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill them, and give `mask` for the actions")
     if is_sparse(value) or by_action(value):
         shape, index, values = entries(name, value)
         limits.check_array(name, *shape)

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import inspect
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +14,7 @@ from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.readers import account
 from powers_jax.readers.account import plain
 from powers_jax.readers.arrays import final_states
-from powers_jax.readers.layouts import by_action, dense, is_nested, is_sparse
+from powers_jax.readers.layouts import by_action, dense, is_nested
 
 # Solutions, drawings and records of how the model was made.
 _ABOUT = re.compile(
@@ -23,9 +24,13 @@ _ABOUT = re.compile(
 )
 _PAYMENTS = r"^[cr]$|cost|loss|penalt|fees?$|toll|bonus|reward|scale"
 _ENDINGS = r"goal|final|sink|^end|^stop|^target(states?)?$|^trap|^exit|^pits?$|^dead|^holes?$"
-_SENSE = r"^c$|minimi[sz]|^sign$|^sense$"
+_SENSE = r"minimi[sz]|^(sign|sense|objective|direction)$"
+_NO_STATES = r"v|vals|values?|q|pi|policy|sigma|t|path|file\w*|seed|args|kwargs"
 MASKS = r"mask|(legal|valid|available|allowed|feasible|forbidden)actions"
-MEANINGS = ', where "mask", "terminal", "rewards" or "costs" may stand for "ignore"'
+MEANINGS = (
+    '. An array may instead be the "mask" (true where an action is available), "terminal" (flags '
+    'or indices), or the only "rewards" or "costs"; to use both, save their difference'
+)
 _DISCOUNTS = ("discount", "gamma", "beta", "discountfactor")
 
 
@@ -87,25 +92,47 @@ def _names_final_states(name: str, array: np.ndarray, mdp: LinearMixtureMDP) -> 
     return False
 
 
-def _could_be_mask(name: str, value: Any, mdp: LinearMixtureMDP) -> bool:
-    flags = getattr(value, "shape", None) == mdp.rewards.shape[1:] and "action" in plain(name)
-    return flags and not is_sparse(value) and bool(np.isin(value, (0, 1)).all())
+def _asks_of_states(method: Any) -> bool:
+    """Whether it needs an argument that may be a state, unlike a solver's value or policy."""
+    with contextlib.suppress(TypeError, ValueError):
+        for first in inspect.signature(method).parameters.values():
+            return first.default is first.empty and not re.fullmatch(_NO_STATES, first.name.lower())
+    return False
+
+
+def _lists_actions(name: str, value: Any, mdp: LinearMixtureMDP) -> bool:
+    """Whether it holds, for each state, something of its actions."""
+    if "action" not in plain(name) or not (
+        isinstance(value, Mapping | list | tuple) or (isinstance(value, np.ndarray) and value.ndim)
+    ):
+        return False
+    rows = list(value.values() if isinstance(value, Mapping) else value)
+    nested = rows and hasattr(rows[0], "__len__") and not isinstance(rows[0], str)
+    return bool(nested) and len(mdp.initial) - len(rows) in (0, 1) and "value" not in plain(name)
 
 
 def changes_nothing(name: str, value: Any, mdp: LinearMixtureMDP) -> bool:
     """Whether the MDP would be the same, were this a part of it in any way that fits."""
     word, weighty = plain(name), account.is_weighty(name)
     ending = re.search(_ENDINGS, word)
+    if re.search(_SENSE, word):
+        return bool(re.search("(?i)max|reward|false", str(value)))
     if isinstance(value, bool | np.bool_) or (word in _DISCOUNTS and is_scalar(value)):
-        return not re.search(_SENSE, word)
-    if is_about(name) and not ending and not _could_be_mask(name, value, mdp):
         return True
-    if callable(value) or is_text(value) or not (hasattr(value, "__len__") or np.isscalar(value)):
-        return not (weighty or re.search(_SENSE, word))
-    if is_scalar(value) and not (weighty or ending or re.search(_SENSE, word)):
+    if callable(value):
+        return not weighty and (account.is_remark(name) or not _asks_of_states(value))
+    if not (ending or _lists_actions(name, value, mdp)) and (
+        is_about(name)
+        or (
+            not weighty
+            and (is_text(value) or (not hasattr(value, "__len__") and not is_scalar(value)))
+        )
+    ):
+        return True
+    if is_scalar(value) and not (weighty or ending or word == "c"):
         return True
     if (array := _numbers(name, value)) is None:
-        return not is_sparse(value) and not is_scalar(value) and not len(value)
+        return isinstance(value, list | tuple | set | dict | np.ndarray) and not len(value)
     if array.ndim < 2 and not re.search(_PAYMENTS, word) and _names_final_states(name, array, mdp):
         return True
     # An array of other sizes fits nothing in the model, unless it lists states or actions.
@@ -123,7 +150,7 @@ def went_into_table(name: str, value: Any, mdp: LinearMixtureMDP) -> bool:
     The exceptions are masks, and payments that the table does not show.
     """
     if re.search(MASKS, plain(name)):
-        return changes_nothing(name, value, mdp)
+        return not callable(value) and changes_nothing(name, value, mdp)
     if (
         callable(value)
         or not re.search(_PAYMENTS, plain(name))

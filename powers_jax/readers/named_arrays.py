@@ -13,7 +13,7 @@ from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.mdp.transitions import Transitions
 from powers_jax.readers import account
 from powers_jax.readers.account import listing, plain
-from powers_jax.readers.arrays import final_states, from_arrays, tabular_mdp
+from powers_jax.readers.arrays import final_states, flags_of, from_arrays, tabular_mdp
 from powers_jax.readers.layouts import dense, entries, is_sparse, transitions_in
 from powers_jax.readers.leftovers import is_scalar, is_text
 
@@ -181,7 +181,9 @@ def _endings(
 
 
 def _from_features(held: dict[str, Any], options: dict[str, Any], name: str) -> LinearMixtureMDP:
-    features = mixture_features(held["features"], mask=held.get("mask"))
+    features = mixture_features(
+        held["features"], mask=flags_of("mask", held["mask"]) if "mask" in held else None
+    )
     rewards, bound = options["sign"] * dense("rewards", held["rewards"]) + 0, None
     if "theta_bound" in held:
         bound = float(real_array("theta_bound", held["theta_bound"]).max())

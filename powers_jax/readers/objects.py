@@ -24,7 +24,8 @@ from powers_jax.readers.toy_text import from_table, is_table
 from powers_jax.readers.wrappers import layers_of, origin, reward_changes
 
 _STARTS = ("initial_state_distrib", "isd", "initial_state_distribution")
-_FOR_TABLES = ("initial", "terminal", "exits", "ignore")
+_ENDINGS = ("terminal", "exits")
+_FOR_TABLES = ("initial", *_ENDINGS, "ignore")
 # With the keys of its states and actions, and whether each unused attribute is harmless.
 _Read = tuple[LinearMixtureMDP, tuple[Any, Any], dict[str, bool]]
 
@@ -181,6 +182,9 @@ def _read(layers: list[Any], given: dict[str, str], name: str, **options: Any) -
     meanings = {key: naming.meaning(key, held) for key in held if not np.isscalar(held[key])}
     if not {"transitions", "kernels", "features"} & {*meanings.values()} and "Q" not in meanings:
         raise InputError("it has no transition table `P`")
+    for key, word in given.items():
+        if word != "ignore" and (key not in said or (callable(held[key]) and word not in _ENDINGS)):
+            raise InputError(f"`{key}` cannot be read as the {word}; hold an array of that instead")
     if getattr(holder, "fickle_passenger", False):
         raise InputError("fickle_passenger acts outside the transition table")
     if place:
@@ -190,7 +194,7 @@ def _read(layers: list[Any], given: dict[str, str], name: str, **options: Any) -
     stepped = "step" in methods or (not place and origin(holder, "step") not in ("", "Env"))
 
     # What `step` does tells how terminal states are meant. Gymnasium's own goes by the table.
-    endings = [k for k in held if naming.meaning(k, held) in ("terminal", "exits")]
+    endings = [k for k in held if naming.meaning(k, held) in _ENDINGS]
     endings = [key for key in endings if not isinstance(held[key], bool | np.bool_)]
     ending = min(endings, key=lambda key: (key not in given, not callable(held[key])), default=None)
     namings = [naming]

@@ -1,5 +1,6 @@
 """Reward sequences in a table: a column for each action, or a long table by id."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,9 @@ class RewardSeries:
                 return self._long(mdp)
             states = getattr(mdp, "state_names", None) or []
             rows = read_wide(self._table, states, actions, self._given, self._header)
+            words = " ".join(cell for row in self._grid.above.values() for cell in row)
+            if not self._costs and re.search(r"(?<![a-z])([Cc]osts?|[Ll]oss(es)?)(?![a-z])", words):
+                notice(f"{self._name}: its numbers are played as rewards; costs need costs = true")
             return (0 - rows if self._costs else rows)[:, None, None]
 
     def _is_long(self, actions: list[str]) -> bool:

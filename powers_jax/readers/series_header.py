@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from powers_jax.readers.cells import Column, is_gap
 from powers_jax.readers.spreadsheet import Grid, is_number
 from powers_jax.readers.times import CALENDAR, holds_dates
 
+_WORDS = r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?|[^\W\d_]+"  # A minus after a letter is a hyphen.
 WHEN = {*CALENDAR, *columns.HEADINGS["episode"].split(), *columns.HEADINGS["stage"].split()}
 
 
@@ -23,16 +25,15 @@ def _value(cell: str) -> float:
     return float(ids.value_of(cell, ",") or 0)
 
 
-def _looks_like_names(first: list[str], table: np.ndarray) -> bool:
+def _looks_like_names(table: np.ndarray) -> bool:
     """Whether the first row differs from all others as years, product codes or prices would."""
-    top, rest, whole = table[0], table[1:], (table % 1).sum(1) == 0
-    steps = np.diff(table, axis=1)
+    steps, width = np.diff(table, axis=1), table.shape[1]
+    decimals: Any = sum((table.round(digits) != table).any(1) for digits in range(7))
     even = (steps > 0).all(1) & np.isclose(steps, steps[:, :1]).all(1)
-    if len(top) > 2 and even[0] and not even[1:].any() and (whole[0] or whole[1:].all()):
-        return True
-    codes = len(top) > 1 and all(map(str.isdecimal, first))
-    apart = (steps[0] > 0).all() and not whole[1:].any()
-    return codes and bool(apart or top.min() > 10 * abs(rest).max() > 0)
+    rounder = (steps[0] > 0).all() and decimals[0] < min(*decimals[1:], 1 + (width > 2))
+    spaced = width > 2 and even[0] and not even[1:].any() and 0 in (decimals[0], max(decimals[1:]))
+    larger = not decimals[0] and table[0].min() > 10 * abs(table[1:]).max() > 0
+    return width > 1 and bool(rounder or spaced or larger)
 
 
 def _is_header(grid: Grid, actions: Sequence[str], name: str) -> bool:
@@ -59,7 +60,7 @@ def _is_header(grid: Grid, actions: Sequence[str], name: str) -> bool:
     counting = first == [str(number) for number in range(max(len(first), 2))]
     alike = stands_out and all(finder.get(cell) is not None for cell in first)
     table = np.stack([grid.cells[n].only(slice(1000)).map(_value, float) for n in kept], 1)
-    doubtful = counting or alike or (spelt and not labelled) or _looks_like_names(first, table)
+    doubtful = counting or alike or (spelt and not labelled) or _looks_like_names(table)
     if doubtful:
         raise InputError(
             f"row {grid.lines[0]} ({listing(first)}) could be a header or an episode; say "
@@ -98,7 +99,7 @@ def _named_in(heading: str, actions: Sequence[str]) -> int | None:
     """The action whose id is a word of the heading, as in "price_tea", "Tea (EUR)" or "arm2"."""
 
     def words(text: str) -> str:
-        return " ".join(["", *re.findall(r"\d+(?:\.\d+)?|[^\W\d_]+", text.casefold()), ""])
+        return " ".join(["", *re.findall(_WORDS, text.casefold()), ""])
 
     text = words(heading)
     found = sorted((len(id), n) for n, id in enumerate(map(words, actions)) if id in text != " ")
@@ -166,7 +167,8 @@ def actions_of(headings: list[str], actions: Sequence[str], name: str) -> list[i
         raise InputError(
             f"its columns ({listing([heading or 'no heading' for heading in headings])}) are not "
             f"the MDP's actions ({listing(actions)}); `columns` can list, for every column of the "
-            'file, its action, "episode" or "ignore"'
+            'file, its action, "episode" or "ignore". If a column holds the actions, say so, as in '
+            'columns = { "its heading" = "action" }'
         )
     places = found if complete else in_order
     pairs = [

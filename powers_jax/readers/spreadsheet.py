@@ -200,6 +200,9 @@ def read_grid(text: str, is_known: Callable[[str], bool]) -> Grid:
     elif top.split("\n")[skipped - 1].lstrip().startswith(("#", "%")) and width == len(header):
         delimiter = by_shape  # savetxt writes a header as it is given, whatever its delimiter.
     rows = [(line, row) for line, row in _rows(top, delimiter) if line <= skipped and row]
+    quoted = all(line.startswith('"') for line in top.split("\n")[max(skipped - 1, 0) :][:2])
+    if rows and quoted and delimiter == by_shape and len(rows[-1][1]) == width - 1:
+        header = ["", *_filled(rows[-1][1])]  # R writes no heading above its row names.
     # Headings at the end may be blank, above columns that are not.
     if header and delimiter == by_shape and len(header) < width <= len(rows[-1][1]):
         header += [""] * (width - len(header))

@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import re
 from typing import Any
 
 import numpy as np
@@ -63,8 +62,7 @@ def _ranks(column: Column, lines: np.ndarray) -> tuple[np.ndarray, bool]:
     # 01/02/2024 has two readings. If one has the file run forwards or backwards, it is that one.
     if len(orders := orders & {written, written[::-1]} or orders) > 1:
         raise InputError(f"the order of dates such as {labels[0]!r} is unclear; write YYYY-MM-DD")
-    total = len(labels) > 2 or re.match(r"(?i)total|sum|mean|average|all$", labels[-1])
-    if not orders and total and len(labels) > 1 and _readings(labels[:-1]):
+    if not orders and len(labels) > 2 and _readings(labels[:-1]):
         raise InputError(
             f"row {lines[cells.index(labels[-1])]}: {labels[-1]!r} is no date or episode, as the "
             "others are; delete the row if it is a total"
@@ -127,8 +125,8 @@ def episodes_of(grid: Grid, places: list[int], said: list[str | None], name: str
             largest < 0 and ranked(counts[:1]).max() == ranked(keys).max()
         ):
             keys = counts[:1]
-    if (known := [h for h in keys if read[h][1]]) and ranked(known).max() == ranked(keys).max():
-        keys = known
+    if sizes[keys[0]] == -1 and read[keys[0]][1] and ranked(keys[:1]).max() == ranked(keys).max():
+        keys = keys[:1]
     order = np.argsort(episode := ranked(keys), kind="stable")
     for other in (h for h in when if sizes[h] in (None, -1) and read[h][1] and h not in keys):
         steps = np.diff(read[other][0][order])

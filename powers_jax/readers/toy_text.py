@@ -209,6 +209,8 @@ def from_table(
         moves = moves._replace(
             probability=moves.probability / np.where(mask, totals, 1)[moves[1:4]]
         )
+    if final is None and not mask[0, : len(listed)].all() and not (probability == 0).any():
+        notice("actions with no outcomes are not available, and states with none are absorbing")
     means, loops = moves.total(reward)[0], endings.first_actions(mask)
     loops[0, end] = True
     moves, initial = endings.with_steps(moves, loops), _initial(start, states, listed, given)

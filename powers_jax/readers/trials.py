@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from powers_jax.errors import InputError
+from powers_jax.errors import InputError, notice
 from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.readers.account import line
 from powers_jax.readers.ids import as_key
@@ -80,6 +80,7 @@ def _quietly() -> Iterator[None]:
 class _Trial:
     def __init__(self, environment: Any, states: Sequence[Any]) -> None:
         self.environment, self.states = copy.deepcopy(environment), states
+        self.masks: set[str] = set()  # Those that `step` gives in its info.
         self.places = {state: place for place, state in enumerate(states)}
         with contextlib.suppress(AttributeError):
             getattr(self.environment, "unwrapped", self.environment).render_mode = None
@@ -134,7 +135,8 @@ def _try_steps(
                     raise _Differs("step", f"it pays {reward} in state {trial.states[state]!r}")
                 return time
             pair = state, choose(state)
-            observation, reward, *ends, _ = trial.environment.step(actions[pair[1]])
+            observation, reward, *ends, info = trial.environment.step(actions[pair[1]])
+            trial.masks |= {key for key in info or () if "mask" in str(key)}
             successor = _OVER if ends[0] else trial.place(observation, "step")
             cell = _OVER if successor in over else successor, _rounded(changed(float(reward)))
             if cell not in laws[pair]:
@@ -208,6 +210,8 @@ def try_out(
     else:
         if limit is not None and limit < mdp.horizon:
             notice_limit(mdp.name, mdp.horizon, limit)
+        if trial.masks:
+            notice(f"{mdp.name}: ignoring {min(trial.masks)!r} in the info of its steps")
         return f"{agreement}, on {tried:,} of {pairs:,} pairs of a state and an action"
     better = "give `start`" if method == "reset" else "put the change into the table"
     raise InputError(

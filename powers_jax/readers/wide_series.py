@@ -1,10 +1,11 @@
 """Reward sequences with a row for each episode and a column for each action."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from powers_jax.errors import notice
+from powers_jax.errors import InputError, notice
 from powers_jax.readers import account, columns, ids
 from powers_jax.readers.account import plain
 from powers_jax.readers.cells import Column, is_gap
@@ -15,6 +16,9 @@ from powers_jax.readers.spreadsheet import Grid, Sheet, is_number
 from powers_jax.readers.tables import Table
 from powers_jax.readers.times import episodes_of, holds_dates
 
+_TOTALS = re.compile(
+    r"(?i)(grand |sub)?(totals?|sum|mean|average|median|std\.?( ?dev)?|m(ax|in)):?"
+)
 _OF_MODEL = columns.Form(["state", "action"], []).known
 
 
@@ -73,6 +77,17 @@ def _roles(
     return [role for role, _ in found]
 
 
+def _check_totals(grid: Grid, rows: np.ndarray, timed: bool) -> None:
+    """A spreadsheet sums its columns in the last row, which `powers check` does not show."""
+    above, last = rows[:-1], rows[-1]
+    sums = len(above) > 2 and np.allclose(above.sum(0), last) and (above != 0).sum(0).min() > 2
+    if (sums and not timed and last.size > 1) or any(map(_TOTALS.fullmatch, grid.row(-1))):
+        raise InputError(
+            f"row {grid.lines[-1]}: {grid.row(-1)[0]!r} is no date or episode, as the row looks "
+            "like a total; delete it, or else number the episodes in a column `episode`"
+        )
+
+
 def read_wide(
     table: Table,
     states: Sequence[str],
@@ -108,6 +123,7 @@ def read_wide(
     sheet = Sheet(cells, grid.lines, grid.delimiter)
     mark = decimal_mark(sheet, None, list(cells))
     rows = np.stack([read_numbers(sheet, column, mark) for column in cells], 1)
+    _check_totals(grid, rows, bool(when))
     if when:
         episode = episodes_of(grid, when, said, name)
         check_distinct(sheet, episode, "date or episode")
