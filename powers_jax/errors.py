@@ -6,6 +6,7 @@ import difflib
 import importlib
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from types import ModuleType
@@ -41,7 +42,12 @@ class Notice(UserWarning):
 
 
 def notice(message: str) -> None:
-    warnings.warn(message, Notice, stacklevel=3)
+    """Python shows it at the line of the user's that called this package."""
+    names = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    ours = [level for level, name in enumerate(names, 1) if name.startswith("powers_jax.")]
+    warnings.warn(message, Notice, stacklevel=ours[-1] + 1)
 
 
 @contextlib.contextmanager

@@ -65,6 +65,9 @@ def test_no_stored_run_is_hidden_in_silence(tmp_path):
     sweep(tmp_path, [4, 5], LEARNERS[:1])
     with pytest.warns(pj.Notice, match=r"on other seeds \(3\) and of 1 other setting,"):
         assert pj.load_results(tmp_path).seeds.tolist() == [0, 1, 2, 4, 5]
+    with pytest.warns(pj.Notice, match="1 other setting") as said:
+        np.testing.assert_array_equal(sweep(tmp_path, 6, LEARNERS[1:]).final(), whole[1:])
+    assert said[0].filename.endswith("helpers.py")
 
 
 def test_a_summary_that_is_open_in_a_spreadsheet(file, tmp_path, powers, monkeypatch):

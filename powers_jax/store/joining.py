@@ -137,7 +137,7 @@ def _check_instances(old: Manifest, new: Manifest, folder: object) -> None:
     new["instances"] = known  # Of dropped settings too, whose runs are still stored.
 
 
-def _check_settings(old: Manifest, new: Manifest, folder: object) -> None:
+def _check_settings(old: Manifest, new: Manifest, store: Store) -> None:
     """Settings may be added, dropped or shifted along a grid, but not all swapped or edited."""
     before, after = ({setting["key"]: setting for setting in m["settings"]} for m in (old, new))
     lost = [setting for key, setting in before.items() if key not in after]
@@ -155,12 +155,14 @@ def _check_settings(old: Manifest, new: Manifest, folder: object) -> None:
         return
     looks = {_look(new, setting) for setting in added}
     edited = [setting for setting in lost if _look(old, setting) in looks]
-    if edited or len(lost) == len(before):
+    # A setting that an earlier command dropped is still the folder's own.
+    stored_keys = (key for _, chunk in store.chunks() for key in chunk.keys.tolist())
+    if edited or (len(lost) == len(before) and after.keys().isdisjoint(stored_keys)):
         # A change of kind counts many times over, so the nearest setting is of the same learner.
         stored = (edited or lost)[0]
         nearest = min((_differences(old, stored, new, one) for one in added[:2000]), key=len)
         raise InputError(
-            f"{folder} holds a different experiment: {'; '.join(dict.fromkeys(nearest))}. "
+            f"{store.folder} holds a different experiment: {'; '.join(dict.fromkeys(nearest))}. "
             "Choose another folder, or keep some of the stored settings and add to them."
         )
 
@@ -182,7 +184,7 @@ def continuing(store: Store, sweep: Sweep) -> Sweep:
 
 
 def adopt(
-    old: Manifest, new: Manifest, folder: object, same_code: bool, vouched: bool
+    old: Manifest, new: Manifest, store: Store, same_code: bool, vouched: bool
 ) -> dict[int, bool]:
     """Refuse a different experiment, and give settings their stored keys if the code is the same.
 
@@ -192,7 +194,7 @@ def adopt(
     aliases = new["same_code"] = old.get("same_code", {}) | new["same_code"]
     for setting in new["settings"]:
         setting["key"] = aliases.get(setting["key"], setting["key"])
-    _check_instances(old, new, folder)
+    _check_instances(old, new, store.folder)
     unproved = {}
     for row, stored in twins(old, new).items():
         given = new["settings"][row]
@@ -203,7 +205,7 @@ def adopt(
             given["key"] = stored["key"]
         elif not vouched:
             doubt = _doubt(old, stored, new, given)
-            raise InputError(f"{folder} holds a different experiment: {doubt}. {WAY_ON}")
+            raise InputError(f"{store.folder} holds a different experiment: {doubt}. {WAY_ON}")
     if not vouched:
-        _check_settings(old, new, folder)
+        _check_settings(old, new, store)
     return unproved

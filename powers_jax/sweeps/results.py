@@ -98,11 +98,13 @@ def conclude(plan: Plan) -> Results:
         _write_summary(plan, results, csv_bytes(columns, rows))
     if failed := [(number, row) for number, row in enumerate(rows) if row["failed"]]:
         named = (
-            f"setting {n} ({row['label']}), seeds {row['failed_seeds']}" for n, row in failed[:3]
+            f"setting {n} ({row['label']}), seeds {row['failed_seeds'].replace(' ', ', ')}"
+            for n, row in failed[:3]
         )
         notice(
-            f"{results.failed.sum()} runs in {len(failed)} settings turned NaN, so those settings "
-            f"have no mean: {'; '.join(named)}. {_first_failure(plan, results)}"
+            f"{results.failed.sum():,} of {results.done.sum():,} runs turned NaN, or a projection "
+            f"in them did not converge, so their settings have no mean: {'; '.join(named)}. "
+            + _first_failure(plan, results)
         )
     return results
 

@@ -56,7 +56,7 @@ def join(
             setting["key"] = key
         unproved = {}
         if seen is not None:
-            unproved = joining.adopt(seen, manifest, store.folder, resources.same_code, vouched)
+            unproved = joining.adopt(seen, manifest, store, resources.same_code, vouched)
         if outcome := replay(plan, resources, own_keys, unproved):
             _judge(plan, outcome, resources.same_code)
             record(plan, outcome)
