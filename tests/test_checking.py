@@ -215,6 +215,21 @@ def test_a_fault_between_the_milestones_is_found_and_placed(afresh):
 
 
 @pytest.mark.slow
+def test_a_fault_in_one_setting_of_a_program_that_has_passed(afresh):
+    step = wrong_from(lambda rate: rate == 7)
+
+    class Rated(type(learner_of(None))):
+        rate: float = 0.0
+
+        def update(self, task, state, episode):
+            return state | {"kept": step(1.0 * episode.actions[0], self.rate)}, None
+
+    afresh.setattr(checking, "_FIRST_SECONDS", 0)
+    assert not swept(pj.grid(Rated, rate=[1, 2, 3, 4, 5, 6]))[1]
+    assert len(swept(pj.grid(Rated, rate=[1, 7, 3, 4, 5, 6]))[1]) == 1
+
+
+@pytest.mark.slow
 def test_a_wrong_metric_is_caught(afresh):
     step = wrong_from(lambda k: k >= 0)
     learner = learner_of(lambda kept, e, count: kept + e.actions[0])

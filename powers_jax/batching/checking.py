@@ -81,7 +81,8 @@ class Watched:
 
     The milestones are the episodes 0, 1, 2, 4, 8, … and the last, in the first, middle and last
     run. Beyond those it compares stretches of any one run, as far as its share of the time allows.
-    With `look_last` the last episode is compared even if the program has passed there before.
+    The runs `newcomers` have hyperparameters that are new, and their last episode is compared even
+    if the program has passed there before.
     """
 
     def __init__(
@@ -91,15 +92,17 @@ class Watched:
         inputs: list[np.ndarray],
         seeds: np.ndarray,
         episodes: int,
-        look_last: bool,
+        newcomers: Sequence[int],
     ) -> None:
         self._batched, self._count, self.device = batched, len(seeds), batched.device
         self._verdict = verdict = verdict_on(batched.program, batched.device)
         self._given, self._made = (batched, layout, inputs, seeds), list[Lockstep]()
         marks = {0, episodes - 1, *(1 << n for n in range((episodes - 1).bit_length()))}
-        self._marks = {mark for mark in marks if verdict.passed.get(mark, 0) < len(seeds)}
-        self._marks |= {episodes - 1} if look_last else set()
-        self._lanes = sorted({0, len(seeds) // 2, len(seeds) - 1})
+        lanes = {0, len(seeds) // 2, len(seeds) - 1}
+        # The runs to compare at each milestone that is due.
+        self._marks = {mark: lanes for mark in marks if verdict.passed.get(mark, 0) < len(seeds)}
+        if newcomers:
+            self._marks[episodes - 1] = {*newcomers, *self._marks.get(episodes - 1, ())}
         self._next: int | None = None  # Where the next stretch is to begin.
         self._random = random.Random()
         self.seconds = 0.0  # that the batch's own program took in the last call
@@ -125,7 +128,7 @@ class Watched:
 
     def start(self) -> list[Any]:
         state = self._batched.start()
-        for lane in self._lanes if 0 in self._marks else ():
+        for lane in sorted(self._marks.get(0, ())):
             with self._comparing() as lockstep:
                 lockstep.check_start(snapshot(state), lane)
         return state
@@ -158,12 +161,10 @@ class Watched:
         with self._comparing():
             before = snapshot(state)
         state, metrics = self._timed(state, stops)
-        lanes = self._lanes if first in self._marks else [self._random.randrange(self._count)]
+        lanes = sorted(self._marks.get(first, [self._random.randrange(self._count)]))
         with self._comparing() as lockstep:
-            began, stretch = (
-                time.monotonic(),
-                Stretch(first, last, before, snapshot(state), metrics[..., -1]),
-            )
+            stretch = Stretch(first, last, before, snapshot(state), metrics[..., -1])
+            began = time.monotonic()
             for lane in lanes:
                 lockstep.check(stretch, lane)
             verdict.pace = (time.monotonic() - began) / (len(lanes) * (last - first))

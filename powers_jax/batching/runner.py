@@ -123,7 +123,7 @@ class Runner:
             self.traces = (Traces if self.has_user_code else traces_for)(signature)
         self._forms = forms_for(self.traces, recipe.plain)
         self._dropped: dict[str, Fault | None] = dict.fromkeys(recipe.avoid)
-        self._finished: set[str] = set()  # The forms in which a batch has come to its end.
+        self._compared: set[tuple[str, bytes]] = set()  # Forms and hyperparameters, to their end.
         self._strides = dict.fromkeys(FORMS, 1)
 
     def check(self) -> None:
@@ -213,10 +213,12 @@ class Runner:
         # A callback would fire again in the reference, and its form is plain JAX on one run.
         if (is_tested(device) and not self.has_user_code) or any(map(calls_back, traces.all)):
             return self._played(program, form, batch, segment, seconds)
-        episodes, first = self.recipe.records[-1], form not in self._finished
-        with Watched(program, layout, inputs, batch.seeds, episodes, first) as watched:
+        settings = {(form, numbers.tobytes()): lane for lane, numbers in enumerate(batch.numbers)}
+        newcomers = [lane for setting, lane in settings.items() if setting not in self._compared]
+        episodes = self.recipe.records[-1]
+        with Watched(program, layout, inputs, batch.seeds, episodes, newcomers) as watched:
             reached = self._played(watched, form, batch, segment, seconds)
-        self._finished |= {form} if reached.episodes == episodes else set()
+        self._compared.update(settings if reached.episodes == episodes else ())
         return reached
 
     def _played(

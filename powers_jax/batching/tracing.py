@@ -12,6 +12,7 @@ from powers_jax.compiler.fingerprints import OPAQUE, fingerprint
 from powers_jax.compiler.workload import suits_lanes
 from powers_jax.components import has_own_code
 from powers_jax.errors import InputError
+from powers_jax.learners.options import Estimator
 from powers_jax.simulation.episodes import Progress, Run, begin, measure, play
 from powers_jax.simulation.metrics import Metrics
 
@@ -90,9 +91,10 @@ class Traces:
 
     @functools.cached_property
     def is_mostly_matrices(self) -> bool:
-        """For a user's learner, such as a network. The shipped ones' layouts were measured."""
-        varying = [*self.signature.varying, *self.carried, False]
-        return has_own_code(self.run.learner) and not suits_lanes(self.play, varying)
+        """As a user's network is. For what is shipped or built on POWERS, layouts were measured."""
+        learner, varying = self.run.learner, [*self.signature.varying, *self.carried, False]
+        measured = not has_own_code(learner) or isinstance(learner, Estimator)
+        return not (measured or suits_lanes(self.play, varying))
 
     @functools.cached_property
     def fingerprint(self) -> str:

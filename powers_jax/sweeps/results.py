@@ -115,6 +115,8 @@ def _first_failure(plan: Plan, results: Results) -> str:
     (problem, learner, _), seed = plan.sweep.settings[row], int(results.seeds[column])
     runner = next(group for group in plan.groups if row in group.rows).runner
     cause = runner.first_fault(learner, seed) or "nothing fails when it is played alone"
+    if cause.startswith("the learner's state"):
+        cause += " (from its arithmetic, or because a projection did not converge)"
     given = {"episodes": problem.episodes, "seed": seed}
     given |= {"precision": "float64"} if plan.sweep.options.precision == "float64" else {}
     numbers = ", ".join(f"{name}={value!r}" for name, value in given.items())
