@@ -13,8 +13,10 @@ from benchmarks import (
     growth,
     learners,
     memory,
+    ordinary,
     reading,
     revisions,
+    rewrites,
     sizes,
     speed,
 )
@@ -34,6 +36,9 @@ SECTIONS = {
     "large": sizes.large,
     "projections": sizes.projections,
     "reading": reading.transition_lists,
+    "ordinary": ordinary.against_vmap,
+    "check": ordinary.check,
+    "rewrites": rewrites.gains,
     "gpu": gpu.compiler,
     "estimates": gpu.estimates,
     "growth": growth.sizes,
@@ -43,7 +48,7 @@ SECTIONS = {
     "accuracy": accuracy.replay,
     "drift": accuracy.drift,
 }
-_BY_NAME_ONLY = ("baseline", "gpu", "estimates")
+_BY_NAME_ONLY = ("baseline", "rewrites", "gpu", "estimates")
 
 
 def main(names: list[str]) -> None:
