@@ -5,7 +5,7 @@ import contextlib
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -126,7 +126,11 @@ def check_look_alikes(ids: Sequence[str], kind: str, with_rows: np.ndarray | Non
 class Finder:
     """Finds an id that was written elsewhere: as it is, or else if only one is like it."""
 
-    _KEYS = (str, _sure, lambda id: id.casefold() if (value := value_of(id)) is None else value)
+    _KEYS: tuple[Callable[[str], Any], ...] = (
+        str,
+        _sure,
+        lambda id: id.casefold() if (value := value_of(id)) is None else value,
+    )
 
     def __init__(self, ids: Sequence[str]) -> None:
         self._ids, self._places = ids, [dict[Any, list[int]]() for _ in self._KEYS]

@@ -29,7 +29,7 @@ def _looks_like_names(table: np.ndarray) -> bool:
     """Whether the first row differs from all others as years, product codes or prices would."""
     steps, width = np.diff(table, axis=1), table.shape[1]
     decimals: Any = sum((table.round(digits) != table).any(1) for digits in range(7))
-    even = (steps > 0).all(1) & np.isclose(steps, steps[:, :1]).all(1)
+    even: Any = (steps > 0).all(1) & np.isclose(steps, steps[:, :1]).all(1)
     rounder = (steps[0] > 0).all() and decimals[0] < min(*decimals[1:], 1 + (width > 2))
     spaced = width > 2 and even[0] and not even[1:].any() and 0 in (decimals[0], max(decimals[1:]))
     larger = not decimals[0] and table[0].min() > 10 * abs(table[1:]).max() > 0
