@@ -17,7 +17,8 @@ from powers_jax.mdp.features import MixtureFeatures, TabularFeatures
 from powers_jax.mdp.task import Episode, Task
 from powers_jax.parts.counts import largest_ahead
 from powers_jax.parts.policies import Policy
-from powers_jax.parts.posteriors import either
+from powers_jax.parts.posteriors import model_of
+from powers_jax.parts.soft_planning import soft_plan
 from powers_jax.parts.tallies import growing, may_tally
 
 # The least temperature, as a share of the values. Below it rounding would break ties.
@@ -171,8 +172,7 @@ class Auto(Learner):
             def backup(stage: Array, ahead: Array) -> Array:
                 return parts.at_stage(gains, stage) + hope(stage, ahead)
 
-            q = parts.backward(gains, backup, parts.soft(mask, temperature)).q
-            return _log_policy(task, (q - q.max(-1, keepdims=True)) / temperature)
+            return soft_plan(task, backup, temperature)
 
         def within(plan: Plan, gains: Array) -> tuple[Array, Any]:
             if spending is None:
@@ -200,8 +200,7 @@ class Auto(Learner):
 
     def _model(self, task: Task, state: AutoState) -> tuple[Any, Array]:
         """That of the posterior with the more evidence."""
-        first, *rest = (p.model(task, self.prior_weight) for p in state.posteriors)
-        return either(state.shares_stages, first, *rest) if rest else first
+        return model_of(task, state.posteriors, state.shares_stages, self.prior_weight)
 
     def _rewards(
         self, task: Task, state: AutoState, kernel: Any, policy: Array, episode: Episode
@@ -225,8 +224,3 @@ def _table_of(task: Task, logits: Array) -> Array:
 
 def _coldest(task: Task, rewards: Array) -> Array:
     return jnp.maximum(_COLDEST * jnp.abs(rewards).max((1, 2)).sum(), 1e-30)
-
-
-def _log_policy(task: Task, logits: Array) -> Array:
-    mask = task.features.mask
-    return parts.masked(mask, jax.nn.log_softmax(parts.masked(mask, logits, -jnp.inf)), 0)

@@ -44,10 +44,11 @@ class Support(NamedTuple):
     def kernel(self, weights: Array) -> FiniteKernel:
         """The kernel proportional to `weights`; uniform over the support where they are all 0."""
         weights = jnp.where(self.possible, weights, 0).astype(float)
-        weights = jnp.where(
-            weights.sum(-1, keepdims=True) > 0, weights, self.possible.astype(float)
+        total, even = weights.sum(-1, keepdims=True), self.possible.astype(float)
+        even /= even.sum(-1, keepdims=True)
+        return FiniteKernel(
+            jnp.where(total > 0, weights / jnp.where(total > 0, total, 1), even), self.successors
         )
-        return FiniteKernel(weights / weights.sum(-1, keepdims=True), self.successors)
 
     def arrivals(self, episode: Episode) -> Array:
         """[H, J]: true at the place of each s_{h+1}."""

@@ -4,6 +4,7 @@ Both give a mean kernel, the standard deviation of PV, and the evidence: the log
 they gave to what they then saw.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -22,6 +23,7 @@ from powers_jax.parts.tallies import Tally, new_tally, tallies_suit
 
 # The candidates for a Dirichlet prior's total weight.
 _WEIGHTS = 2.0 ** np.arange(-2, 5)
+_WRITTEN_OUT = 8  # Up to this dimension, a quadratic form is best done in one pass.
 
 
 class MeanKernel(NamedTuple):
@@ -68,16 +70,19 @@ class MeanKernel(NamedTuple):
         return weights / weights.sum(-1, keepdims=True).clip(self.weight)
 
 
-def either(last: Array, first: tuple[Any, Array], second: tuple[Any, Array]) -> tuple[Any, Array]:
-    """One of two results of `model`: the second if `last` is true."""
-    (kernel, spread), (other, other_spread) = first, second
-    if isinstance(kernel, MeanKernel):
-        weight = jnp.where(last, other.weight, kernel.weight)
-        kernel = MeanKernel(kernel.features, kernel.tallies + other.tallies, weight, last)
-    else:
-        chosen = jnp.where(last, other.probabilities, kernel.probabilities)
-        kernel = kernel._replace(probabilities=chosen)
-    return kernel, jnp.where(last, other_spread, spread)
+def model_of(
+    task: Task, posteriors: tuple[Any, ...], last: Array, weight: Any
+) -> tuple[Any, Array]:
+    """The `model` of one posterior, or of one of two: the second if `last` is true."""
+    chosen = functools.partial(jax.tree.map, functools.partial(jnp.where, last))
+    first, second = posteriors[0], posteriors[-1]
+    if first is second:
+        return first.model(task, weight)
+    if not isinstance(getattr(first, "counts", None), Tally):
+        return chosen(second, first).model(task, weight)
+    (kernel, totals), (other, other_totals) = (one.model(task, weight) for one in posteriors)
+    weight, totals = chosen((other.weight, other_totals), (kernel.weight, totals))
+    return MeanKernel(kernel.features, kernel.tallies + other.tallies, weight, last), totals
 
 
 class CountPosterior(NamedTuple):
@@ -172,8 +177,12 @@ class MixturePosterior(NamedTuple):
     @staticmethod
     def deviation(task: Task, kernel: FiniteKernel, root: Array, stage: Any, ahead: Array) -> Array:
         """[S, A]: the standard deviation of P_h V."""
-        phi = task.features.integrate(stage, ahead)
-        return jnp.sqrt(jnp.square(contract("sad,dr->sar", phi, at_stage(root, stage))).sum(-1))
+        phi, root = task.features.integrate(stage, ahead), at_stage(root, stage)
+        if len(root) > _WRITTEN_OUT:
+            return jnp.sqrt(jnp.square(contract("sad,dr->sar", phi, root)).sum(-1))
+        parts, (dim, rank) = [phi[..., i] for i in range(len(root))], root.shape
+        rows = [sum(parts[i] * root[i, r] for i in range(dim)) for r in range(rank)]
+        return jnp.sqrt(sum(map(jnp.square, rows)))
 
 
 def mixture_entries(task: Task, theta: Array) -> Array:
