@@ -31,7 +31,7 @@ from powers_jax.simulation.metrics import Metrics
 from powers_jax.simulation.problem import PerSeed, Problem
 from powers_jax.simulation.world import World
 
-_CALL_SECONDS = 0.25
+_CALL_SECONDS, _CALL_BYTES = 0.25, 5e6
 _COPY_SHARE = 0.04
 
 
@@ -235,6 +235,9 @@ class Runner:
         jax.block_until_ready(state)
         # Every slice copies the state, so a large one gets longer slices.
         seconds = min(max(seconds, (time.monotonic() - began) / _COPY_SHARE), 5 * seconds)
+        # Every call maps its working memory afresh, so a large state gets longer calls too.
+        held = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
+        call_seconds = _CALL_SECONDS * min(max(1, held / _CALL_BYTES), 8)
         empty = np.empty((count, len(self.traces.metrics), 0), self.recipe.precision)
         done, values = (segment.episodes, [segment.values]) if segment else (0, [empty])
         recorded, deadline = values[0].shape[2], time.monotonic() + seconds
@@ -252,7 +255,7 @@ class Runner:
             values.append(metrics[:count, :, :reached].copy())
             if stop == furthest:  # Calls stay short, so that progress shows and Ctrl-C is heard.
                 pace = (stop - done) / max(time.monotonic() - began, 1e-6)
-                self._strides[form] = max(1, int(pace * _CALL_SECONDS))
+                self._strides[form] = max(1, int(pace * call_seconds))
             done, recorded = stop, recorded + reached
             if time.monotonic() >= deadline:
                 break
