@@ -53,6 +53,11 @@ def pick(table: Array, index: Array) -> Array:
     return chosen
 
 
+def namespace(array: Any) -> Any:
+    """NumPy for its own arrays, which then stay float64 on the host, and else `jax.numpy`."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
 def rows_at(table: Any, indices: Any) -> Any:
     """`table[indices]`, for indices that are known to lie from 0 to below its length."""
     if isinstance(table, np.ndarray) and isinstance(indices, np.ndarray):

@@ -21,6 +21,7 @@ from powers_jax.mdp.features import ListedFeatures, TabularFeatures
 ACCELERATOR_WIDTHS = (1, 2, 3, *(n << shift for shift in range(12) for n in (4, 5, 6, 7)), 2**14)
 MOST_LEGS = 64  # Records in one call of a program, so that few calls are needed.
 _NARROW_WIDTHS = (4, 12, 32)  # On a CPU, for a few runs.
+_HEAVY = 20_000  # From this H·S·A on, idle lanes cost more than another compilation.
 _LARGE = 24  # Rows and columns of a matrix that a library multiplies faster than lanes do.
 _SAVED_NUMBERS = 2 * 10**8  # In one batch's state, which has to be written out now and then.
 _COPIES = 5  # Of a run's state: given, returned, carried by the loop, and temporaries.
@@ -185,9 +186,10 @@ def choose_layout(
     best = _best_on_cpu(traces, numbers)
     if traces.is_mostly_matrices:
         best = Layout(best.width, lanes=False)
-    widths = [best.width, fits]
+    widths, listed = [best.width, fits], _on_lists(traces)
+    narrow |= listed and math.prod(traces.run.world.task.shape) >= _HEAVY
     if narrow and best.lanes and not any(map(has_matrix_products, (traces.play, traces.measure))):
-        fewer = (1, 2, 4, 8) if _on_lists(traces) else _NARROW_WIDTHS
+        fewer = (1, 2, 4, 8) if listed else _NARROW_WIDTHS
         widths += [few for few in fewer if few * hardware.workers >= runs]
     return Layout(width or min(widths), best.lanes)
 

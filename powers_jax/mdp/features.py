@@ -12,7 +12,7 @@ from jax import Array
 
 from powers_jax import limits
 from powers_jax.arguments import Count, check_shape, checked, real_array
-from powers_jax.arrays import IN_RANGE, STATIC, at_stage, contract, pick, rows_at
+from powers_jax.arrays import IN_RANGE, STATIC, at_stage, contract, namespace, pick, rows_at
 from powers_jax.errors import InputError
 from powers_jax.mdp.lists import Lists
 from powers_jax.mdp.support import compress, successor_values
@@ -204,10 +204,18 @@ class ListedFeatures(TabularFeatures):
     @property
     def scales(self) -> Any:  # type: ignore[override]
         self.check_tables()
-        if (lists := self.lists) is not None:
-            return lists.table((lists.spread(self.row_scales) * lists.used)[None], self.width)
-        numbers = np if isinstance(self.row_scales, np.ndarray) else jnp
-        return numbers.broadcast_to(self.row_scales[..., None], (1, *self.shape, self.width))
+        numbers, lists, scales = (
+            namespace(self.row_scales),
+            self.lists,
+            self.row_scales[None, ..., None],
+        )
+        if lists is None:
+            return numbers.broadcast_to(scales, (1, *self.shape, self.width))
+        if self.width == self.shape[0]:
+            return scales * lists.table(numbers.ones((1, *lists.successors.shape)), self.width)
+        return numbers.where(
+            np.arange(self.width, dtype=np.int32) < lists.lengths[..., None], scales, 0
+        )
 
     @property
     def successors(self) -> Any:  # type: ignore[override]

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from powers_jax import limits
-from powers_jax.arrays import IN_RANGE, STATIC, at_stage, rows_at
+from powers_jax.arrays import IN_RANGE, STATIC, at_stage, namespace, rows_at
 from powers_jax.mdp.kernel import FiniteKernel
 from powers_jax.mdp.stand_in import StandIn
 
@@ -76,8 +76,7 @@ class Lists:
     def positions(self) -> Any:
         """[n, W]: each place's number within its row."""
         count, width = self.successors.shape
-        numbers = np if isinstance(self.rows, np.ndarray) else jnp
-        pieces = numbers.arange(count, dtype=np.int32) - self.spread(self.starts)[:, 0]
+        pieces = namespace(self.rows).arange(count, dtype=np.int32) - self.spread(self.starts)[:, 0]
         return pieces[:, None] * width + np.arange(width, dtype=np.int32)
 
     def columns(self, width: int) -> Any:
@@ -155,18 +154,24 @@ class Lists:
         """[L, n, W] → [L, S, A, width], with zeros elsewhere."""
         states, actions = self.starts.shape
         limits.check_array("the table over next states", len(entries), states, actions, width)
-        if self.even and width == entries.shape[2] != states:
-            return (entries * self.used).reshape(-1, states, actions, width)
-        columns = self.columns(width)
-        shape = (len(entries), states * actions, width)
-        if isinstance(entries, np.ndarray):
-            table: Any = np.zeros(shape, entries.dtype)
+        numbers, shape = namespace(entries), (len(entries), states, actions, width)
+        if width != states:
+            positions = np.arange(width, dtype=np.int32)
+            if not self.even:
+                places = self.starts[..., None] * entries.shape[2] + positions
+                flat = entries.reshape(len(entries), -1)
+                entries = rows_at(flat.T, numbers.minimum(places, flat.shape[1] - 1))
+                entries = numbers.moveaxis(entries, -1, 0)
+            return numbers.where(positions < self.lengths[..., None], entries.reshape(shape), 0)
+        # A spare place repeats a successor, so it must add nothing.
+        table = numbers.zeros((len(entries), states * actions, states), entries.dtype)
+        if numbers is np:
             used = self.used
-            table[:, self.rows.repeat(self.filled), columns[used]] = entries[:, used]
+            table[:, self.rows.repeat(self.filled), self.successors[used]] = entries[:, used]
         else:
-            place = (slice(None), self.rows[:, None], jnp.where(self.used, columns, width))
-            table = jnp.zeros(shape, entries.dtype).at[place].set(entries, mode="drop")
-        return table.reshape(-1, states, actions, width)
+            places = table.at[:, self.rows[:, None], self.successors]
+            table = places.add(jnp.where(self.used, entries, 0))
+        return table.reshape(shape)
 
 
 def _cheapest_width(lengths: np.ndarray) -> int:
