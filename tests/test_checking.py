@@ -61,12 +61,17 @@ def simulated(learner, seed, episodes=4, mdp=MDP, metric=total):
     return last.metrics["kept"]
 
 
+def forget():
+    programs._cached_program.cache_clear()
+    checking.known_faults.cache_clear()
+
+
 @pytest.fixture
 def afresh(monkeypatch):
     """No program or verdict comes from another test, or is left for one."""
-    programs._cached_program.cache_clear()
+    forget()
     yield monkeypatch
-    programs._cached_program.cache_clear()
+    forget()
 
 
 def applied(kept, episode, count):
@@ -166,7 +171,7 @@ def test_what_was_wrong_is_right_and_would_be_caught(name, afresh):
     assert right[-1] == pytest.approx(simulated(learner, len(right) - 1), rel=0.01) and not notices
     if name in IN_XLA and jax.__version__ != "0.10.2":
         return
-    programs._cached_program.cache_clear()
+    forget()
     put_back(afresh)
     found, notices = swept(learner, **options)
     np.testing.assert_allclose(found, right, rtol=0.01)
@@ -226,7 +231,38 @@ def test_a_fault_in_one_setting_of_a_program_that_has_passed(afresh):
 
     afresh.setattr(checking, "_FIRST_SECONDS", 0)
     assert not swept(pj.grid(Rated, rate=[1, 2, 3, 4, 5, 6]))[1]
-    assert len(swept(pj.grid(Rated, rate=[1, 7, 3, 4, 5, 6]))[1]) == 1
+    (message,) = swept(pj.grid(Rated, rate=[1, 7, 3, 4, 5, 6]))[1]
+    assert "with rate=7" in message
+
+
+@pytest.mark.slow
+def test_a_fault_found_by_luck_is_sought_in_the_next_form_and_in_other_folders(tmp_path, afresh):
+    step = wrong_from(lambda k: k == 11, 0.25)
+    learner = learner_of(lambda kept, e, count: step(kept + e.actions[0], count))
+    afresh.setattr(checking, "_FIRST_SECONDS", -math.inf)  # Only the milestones are compared.
+    missed, notices = swept(learner, episodes=20, out=tmp_path)
+    assert (missed % 1 == 0.25).all() and not notices
+    # With K = 12, episode 11 is a milestone.
+    afresh.setattr(checking.Watched, "advance", only_in_fast(checking.Watched.advance))
+    assert (swept(learner, episodes=12)[0] % 1 == 0).all()
+    found, (message,) = swept(learner, episodes=20, out=tmp_path)
+    assert (found == missed - 0.25).all() and "in an earlier sweep, after episode 11" in message
+
+
+def only_in_fast(advance):
+    def either(self, *given):
+        return self._timed(*given) if self._batched.program.plain else advance(self, *given)
+
+    return either
+
+
+@pytest.mark.slow
+def test_a_mended_batching_rule_is_not_held_to_its_old_verdict(afresh):
+    def learner(error):
+        step = wrong_from(lambda k: k >= 0, error)
+        return learner_of(lambda kept, e, count: step(kept + e.actions[0], count))
+
+    assert swept(learner(0.5))[1] and not swept(learner(0.0))[1]
 
 
 @pytest.mark.slow

@@ -1,22 +1,24 @@
 """When a batch's program is compared with plain JAX, and what is remembered of that."""
 
 import contextlib
+import functools
 import platform
 import random
 import threading
 import time
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
 import numpy as np
 
-from powers_jax.batching.forms import Batched, Together
+from powers_jax.batching.forms import Batched
 from powers_jax.batching.layouts import Layout
-from powers_jax.batching.lockstep import Lockstep, Mismatch, Stretch, snapshot
+from powers_jax.batching.lockstep import Lockstep, Stretch, snapshot
 from powers_jax.batching.programs import Program
+from powers_jax.batching.tracing import Traces
 from powers_jax.compiler import cache
 from powers_jax.errors import InputError
 
@@ -48,21 +50,30 @@ def is_tested(device: Any) -> bool:
     return versions and device.platform == "cpu" and platform.machine() in ("x86_64", "AMD64")
 
 
+@functools.lru_cache(maxsize=128)
+def known_faults(traces: Traces, device: Any) -> dict[str, str]:
+    """For each form of these traces that has ever failed here, in any layout, what was wrong."""
+    return cache.recalled(traces.name and (traces.name, "faults"), device) or {}
+
+
+def remember_fault(traces: Traces, device: Any, form: str, what: str) -> None:
+    (known := known_faults(traces, device))[form] = what
+    cache.keep(traces.name and (traces.name, "faults"), device, lambda: dict(known))
+
+
 class Verdict:
-    """What is known of one compiled program. It is kept on disk beside the program."""
+    """What one compiled program has passed. It is kept on disk beside the program."""
 
     def __init__(self, program: Program, device: Any) -> None:
         traces, self._device = program.traces, device
         self._name = traces.name and (traces.name, program.name, "verdict")
         # For each milestone that it has passed, the most runs that the batch then had.
-        self.passed: dict[int, int]
-        self.fault: str | None
-        self.passed, self.fault = cache.recalled(self._name, device) or ({}, None)
+        self.passed: dict[int, int] = cache.recalled(self._name, device) or {}
         self.credit = 0.0 if self.passed else _FIRST_SECONDS  # Seconds left for comparisons.
         self.pace = _STRETCH_SECONDS  # Seconds for each episode that is compared.
 
     def keep(self) -> None:
-        cache.keep(self._name, self._device, lambda: (dict(self.passed), self.fault))
+        cache.keep(self._name, self._device, lambda: dict(self.passed))
 
 
 _VERDICTS = weakref.WeakKeyDictionary[Program, dict[Any, Verdict]]()
@@ -90,33 +101,22 @@ class Watched:
         batched: Batched,
         layout: Layout,
         inputs: list[np.ndarray],
-        seeds: np.ndarray,
+        count: int,
         episodes: int,
         newcomers: Sequence[int],
     ) -> None:
-        self._batched, self._count, self.device = batched, len(seeds), batched.device
+        self._batched, self._count, self.device = batched, count, batched.device
         self._verdict = verdict = verdict_on(batched.program, batched.device)
-        self._given, self._made = (batched, layout, inputs, seeds), list[Lockstep]()
+        self._given, self._made = (batched, layout, inputs), list[Lockstep]()
         marks = {0, episodes - 1, *(1 << n for n in range((episodes - 1).bit_length()))}
-        lanes = {0, len(seeds) // 2, len(seeds) - 1}
+        lanes = {0, count // 2, count - 1}
         # The runs to compare at each milestone that is due.
-        self._marks = {mark: lanes for mark in marks if verdict.passed.get(mark, 0) < len(seeds)}
+        self._marks = {mark: lanes for mark in marks if verdict.passed.get(mark, 0) < count}
         if newcomers:
             self._marks[episodes - 1] = {*newcomers, *self._marks.get(episodes - 1, ())}
         self._next: int | None = None  # Where the next stretch is to begin.
         self._random = random.Random()
         self.seconds = 0.0  # that the batch's own program took in the last call
-
-    def __enter__(self) -> Self:
-        if self._verdict.fault:
-            raise Mismatch(self._verdict.fault)
-        return self
-
-    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
-        # The plainest form gets another chance, since there is no other way on.
-        if isinstance(error, Mismatch) and isinstance(self._batched, Together):
-            self._verdict.fault = str(error)
-            self._verdict.keep()
 
     @contextlib.contextmanager
     def _comparing(self) -> Iterator[Lockstep]:

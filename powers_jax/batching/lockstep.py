@@ -22,10 +22,6 @@ from powers_jax.simulation.failures import named_leaves
 _RETRIALS = 2
 
 
-class Mismatch(Exception):
-    """In words: which part of a run differs, in which episode, and how."""
-
-
 class Stretch(NamedTuple):
     """A batch's state on the host, before and after the episodes first ≤ k < last."""
 
@@ -34,6 +30,14 @@ class Stretch(NamedTuple):
     before: Arrays
     after: Arrays
     metrics: np.ndarray  # [run, metric], after
+
+
+class Mismatch(Exception):
+    """Its text says which part of a run differs, and how. `stretch` is None for the first state."""
+
+    def __init__(self, text: str, lane: int, stretch: Stretch | None) -> None:
+        super().__init__(text)
+        self.lane, self.stretch = lane, stretch
 
 
 def snapshot(state: Sequence[Any]) -> list[np.ndarray]:
@@ -65,12 +69,10 @@ def _tolerance(traces: Traces) -> float:
 
 
 class Lockstep:
-    """It raises `Mismatch`. `inputs` are those of the batch, and `seeds` name its runs."""
+    """It raises `Mismatch`. `inputs` are those of the batch."""
 
-    def __init__(
-        self, batched: Batched, layout: Layout, inputs: list[np.ndarray], seeds: np.ndarray
-    ) -> None:
-        self._batched, self._layout, self._inputs, self._seeds = batched, layout, inputs, seeds
+    def __init__(self, batched: Batched, layout: Layout, inputs: list[np.ndarray]) -> None:
+        self._batched, self._layout, self._inputs = batched, layout, inputs
         self._traces = traces = batched.program.traces
         self._reference, self._tolerance = reference_for(traces), _tolerance(traces)
         self._names = [name for name, _ in named_leaves(traces.progress)]
@@ -112,7 +114,7 @@ class Lockstep:
         if self._difference(found, expected, expected):
             noise = agreement.sensitivity(self._reference.begin, run, self._random)  # type: ignore[arg-type]
             if wrong := self._difference(found, expected, expected, noise):
-                raise Mismatch(f"before episode 0 of seed {self._seeds[lane]}, {wrong}")
+                raise Mismatch(wrong, lane, None)
 
     def _compared(
         self, stretch: Stretch, inputs: Sequence[Any], lane: int, noise: Arrays | None = None
@@ -137,6 +139,13 @@ class Lockstep:
         else:
             self._explain(stretch, lane)
 
+    def check_where(self, other: Mismatch) -> None:
+        """At the very step in which another form of the program went wrong."""
+        if other.stretch is None:
+            return self.check_start(snapshot(self._batched.start()), other.lane)
+        first, last, before, *_ = other.stretch
+        return self.check(self._played(self._batched, before, first, last), other.lane)
+
     def _had_failed(self, stretch: Stretch, lane: int) -> bool:
         """Nothing more is read from a run that has turned NaN, and its NaNs spread at random."""
         run, before = self._run(self._placed, lane), self._state(stretch.before, lane)
@@ -156,7 +165,7 @@ class Lockstep:
             again = self._played(self._batched.given(inputs), before, stretch.first, stretch.last)
             if not self._compared(again, inputs, lane, noise):
                 return
-        raise Mismatch(f"after episode {stretch.first} of seed {self._seeds[lane]}, {wrong}")
+        raise Mismatch(wrong, lane, stretch)
 
     def _noise(self, stretch: Stretch, lane: int) -> list[np.ndarray]:
         run, reference = self._run(self._inputs, lane), self._reference

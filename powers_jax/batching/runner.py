@@ -4,17 +4,24 @@ import bisect
 import dataclasses
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from powers_jax.arrays import to_device
-from powers_jax.batching.checking import Fault, Unsound, Watched, is_tested
+from powers_jax.batching.checking import (
+    Fault,
+    Unsound,
+    Watched,
+    is_tested,
+    known_faults,
+    remember_fault,
+)
 from powers_jax.batching.forms import FORMS, Batched, batched, copied, forms_for, lane_of
 from powers_jax.batching.layouts import MOST_LEGS, Layout
-from powers_jax.batching.lockstep import Mismatch
+from powers_jax.batching.lockstep import Lockstep, Mismatch
 from powers_jax.batching.tracing import Signature, Traces, traces_for
 from powers_jax.compiler.executables import Uncompilable, executable
 from powers_jax.compiler.jaxprs import calls_back, varies
@@ -89,6 +96,11 @@ def numbers_of(learner: Learner) -> list[Any]:
     return [leaf for leaf in jax.tree.leaves(learner) if np.isscalar(leaf)]
 
 
+def _with_numbers(learner: Learner, numbers: Iterable[Any]) -> Any:
+    given = iter(numbers)
+    return jax.tree.map(lambda leaf: next(given) if np.isscalar(leaf) else leaf, learner)
+
+
 def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     array = np.asarray(leaf)
     return jax.ShapeDtypeStruct(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
@@ -156,8 +168,7 @@ class Runner:
     def inputs(self, batch: Batch) -> list[np.ndarray]:
         """The leaves of a batch of `Run`s, padded to the layout's width with its last run."""
         rows = np.minimum(np.arange(batch.layout.width), len(batch.seeds) - 1)
-        columns, seeds = iter(batch.numbers[rows].T), batch.seeds[rows]
-        learner = jax.tree.map(lambda x: next(columns) if np.isscalar(x) else x, self.run.learner)
+        seeds, learner = batch.seeds[rows], _with_numbers(self.run.learner, batch.numbers[rows].T)
         world = self._worlds(seeds.tolist()) if self._per_seed else self.run.world
         adversary: Any = [leaf[rows] for leaf in batch.adversaries] or self.run.adversary
         leaves = jax.tree.leaves(Run(seeds, learner, adversary, world))
@@ -175,13 +186,17 @@ class Runner:
         If the form of the program fails its check, the batch starts again in a plainer one.
         """
         with use_precision(self.recipe.precision), jax.default_device(device):
+            self.recall_faults(device)
+            last: Mismatch | None = None
             while forms := [form for form in self._forms if form not in self._dropped]:
                 segment = segment if segment and segment.form in forms else None
                 form = segment.form if segment else forms[0]
                 try:
-                    reached = self._advance(form, batch, segment, seconds, device)
+                    reached = self._advance(form, batch, segment, seconds, device, last)
                 except Mismatch as mismatch:
-                    self._drop(form, str(mismatch))
+                    self._drop(form, what := self._in_words(last := mismatch, batch))
+                    if form != "single":  # That gets another chance, as there is no other way on.
+                        remember_fault(self.traces, device, form, what)
                 except Uncompilable:
                     if form == forms[-1]:
                         raise
@@ -196,28 +211,50 @@ class Runner:
     def faults(self) -> tuple[Fault, ...]:
         return tuple(fault for fault in list(self._dropped.values()) if fault)
 
-    def _drop(self, form: str, mismatch: str) -> None:
+    def recall_faults(self, device: Any) -> tuple[Fault, ...]:
+        """Drop the forms that have failed on this machine before."""
+        for form, what in list(known_faults(self.traces, device).items()):
+            self._drop(form, f"in an earlier sweep, {what}")
+        return self.faults
+
+    def _in_words(self, mismatch: Mismatch, batch: Batch) -> str:
+        learner = _with_numbers(self.run.learner, batch.numbers[mismatch.lane].tolist())
+        own = ((name, getattr(learner, name)) for name in vars(learner)["_traced"])
+        setting = ", ".join(f"{name}={value!r:.40}" for name, value in own)
+        when = f"after episode {mismatch.stretch.first}" if mismatch.stretch else "at the start"
+        run = f"seed {batch.seeds[mismatch.lane]}" + f" with {setting}" * bool(setting)
+        return f"{when} of {run}, {mismatch}"
+
+    def _drop(self, form: str, what: str) -> None:
         way_on = (
             "No plainer form is left, so its runs cannot be trusted. `pj.simulate` plays one."
-            if form == self._forms[-1]
+            if form == "single"
             else "Its runs are computed again in a plainer form, which is slower."
         )
-        message = f"the program for {self.recipe.learner.kind!r} is wrong: {mismatch}. {way_on}"
+        message = f"the batched program for {self.recipe.learner.kind!r} is wrong: {what}. {way_on}"
         self._dropped.setdefault(form, Fault(form, message))
 
     def _advance(
-        self, form: str, batch: Batch, segment: Segment | None, seconds: float, device: Any
+        self,
+        form: str,
+        batch: Batch,
+        segment: Segment | None,
+        seconds: float,
+        device: Any,
+        failure: Mismatch | None,
     ) -> Segment:
         inputs, traces, layout = self.inputs(batch), self.traces, batch.layout
         program = batched(form, traces, layout, inputs, len(batch.seeds), device)
         # A callback would fire again in the reference, and its form is plain JAX on one run.
         if (is_tested(device) and not self.has_user_code) or any(map(calls_back, traces.all)):
             return self._played(program, form, batch, segment, seconds)
+        if failure is not None:  # A plainer form may have the same fault.
+            Lockstep(program, layout, inputs).check_where(failure)
         settings = {(form, numbers.tobytes()): lane for lane, numbers in enumerate(batch.numbers)}
         newcomers = [lane for setting, lane in settings.items() if setting not in self._compared]
         episodes = self.recipe.records[-1]
-        with Watched(program, layout, inputs, batch.seeds, episodes, newcomers) as watched:
-            reached = self._played(watched, form, batch, segment, seconds)
+        watched = Watched(program, layout, inputs, len(batch.seeds), episodes, newcomers)
+        reached = self._played(watched, form, batch, segment, seconds)
         self._compared.update(settings if reached.episodes == episodes else ())
         return reached
 

@@ -100,14 +100,20 @@ class Traces:
     def fingerprint(self) -> str:
         return fingerprint(*self.all)
 
-    @property
+    @functools.cached_property
     def name(self) -> tuple[Any, ...] | None:
-        """What the compiled program depends on; None if it prints or calls back into Python."""
+        """What the compiled program depends on; None if that is more than the traces show."""
         if OPAQUE in self.fingerprint or any(map(jaxprs.calls_back, self.all)):
             return None
         given = self.signature
         leaves = tuple((leaf.shape, str(leaf.dtype)) for leaf in given.leaves)
-        return self.fingerprint, leaves, given.varying, given.x64, given.partitionable
+        known = (self.fingerprint, leaves, given.varying, given.x64, given.partitionable)
+        try:  # A user's own batching rule is part of the program, and shows only under `vmap`.
+            return *known, fingerprint(
+                *map(jaxprs.under_vmap, filter(jaxprs.has_own_rule, self.all))
+            )
+        except Exception:
+            return None
 
     def __eq__(self, other: object) -> bool:
         """Traces of the same program share its compilation."""

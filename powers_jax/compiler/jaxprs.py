@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Var
+from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 _CALLS = frozenset(["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"])
 LOOPS = frozenset(["scan", "while"])
@@ -49,6 +49,15 @@ def holding(kind: Any, variables: Sequence[Any]) -> list[Any]:
 
 def calls_back(closed: Any) -> bool:
     return not _CALLBACKS.isdisjoint(primitives(closed))
+
+
+def has_own_rule(closed: Any) -> bool:
+    return "custom_vmap_call" in primitives(closed)
+
+
+def under_vmap(closed: Any) -> Any:
+    pairs = [jax.ShapeDtypeStruct((2, *aval.shape), aval.dtype) for aval in closed.in_avals]
+    return jax.make_jaxpr(jax.vmap(jaxpr_as_fun(closed)))(*pairs)
 
 
 def mixes_runs(closed: Any) -> bool:

@@ -53,6 +53,8 @@ def blaming_user_code(run: Run, metrics: Metrics) -> Iterator[None]:
             if frame.f_globals.get("__name__", "").partition(".")[0] not in libraries
         ]
         reason = str(error).strip().partition("\n")[0]
+        if isinstance(error, jax.errors.ConcretizationTypeError):
+            reason += " A sweep is compiled, so choose by a number with `jnp.where` or `lax.cond`."
         raise InputError(
             f"{run.learner.kind} against {run.adversary.kind} failed{''.join(places[-1:])}: "
             f"{type(error).__name__}: {reason}"

@@ -46,6 +46,8 @@ def complete(
 
     if store.folder is not None:
         files.remove_leftovers(store.folder)
+    if resources.scheduler is None:
+        faults.recall()
     if not (left := missing()).any():
         plan.claim()
     elif isinstance(resources.scheduler, Slurm):

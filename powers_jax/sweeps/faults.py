@@ -3,10 +3,13 @@
 import time
 from collections.abc import Iterable
 
+import jax
+
 from powers_jax.batching.checking import Fault
 from powers_jax.errors import notice
 from powers_jax.store import states
 from powers_jax.store.faults import FAULT, Note, scope_of
+from powers_jax.sweeps.engines.base import local_environment
 from powers_jax.sweeps.planning import Group, Plan
 
 _LOOK_SECONDS = 5.0  # Between looks for what other processes have found.
@@ -42,6 +45,14 @@ class Faults:
         """From now on, the groups avoid the forms that have failed there."""
         self._environment, self.notes = environment, []
         self.look()
+
+    def recall(self) -> None:
+        """Act on what other sweeps on this machine have found in the programs of a user's code."""
+        for group in self._plan.groups:
+            own = "program" in self._plan.manifest["settings"][group.rows[0]]
+            if own and (known := group.runner.recall_faults(jax.local_devices()[0])):
+                self.computing_in(local_environment())
+                self.found(group, known)
 
     def look(self) -> None:
         self._looked = time.monotonic()
