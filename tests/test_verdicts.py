@@ -65,6 +65,8 @@ def test_a_grid_over_a_function_has_its_argument_and_distinct_names():
         ("coin", {"bias": 0.5}),
         ("coin", {"bias": 1}),
     ]
+    (pair,) = pj.grid(lambda w: coin(w[0]), w=[(1, 2)])
+    assert pair.parameters == {"w": "(1, 2)"}
     table = run(pj.grid(seeded, n=[3, 6]), pj.Random(), episodes=40, seeds=2).summary()
     assert table["mdp.n"].tolist() == [3, 6]
     assert table.problem.tolist() == [
@@ -125,6 +127,8 @@ def test_rounding_noise_is_zero_and_negative_regret_is_explained():
     assert not view.values("regret")[0].any() and view.interval(0) == (0, 0, 0)
     view.results._final["regret"][0] += 0.1
     assert view.values("regret")[0].all()
+    view.results._final["return"][0] += 1e9  # An offset in the rewards hides no regret.
+    assert View(view.results).values("regret")[0].all()
     assert view.mean[1] < 0 and "best fixed policy" in rankings.negative_regret(view, [1])
     assert not rankings.negative_regret(view, [0])
 
@@ -203,6 +207,33 @@ def test_the_time_of_a_step_leaves_out_all_but_the_compiled_calls(tmp_path, monk
     # An episode of 96 lanes and 3 stages takes 0.96 s by this clock.
     (row,) = rankings.step_times(View(pj.load_results(tmp_path))).rows
     assert row["random"] == 3300
+
+
+def test_a_mean_of_few_seeds_is_not_drawn_as_the_best():
+    learners = pj.grid(pj.Oppo, beta=[0.1, 0.3, 1], learning_rate=[0.01, 0.1, 1])
+    experiment = pj.Experiment(small_mdp(), learners, episodes=40, seeds=2)
+    view = View(pj.tune(experiment, method="halving", seeds=12, progress=False).tuning)
+    rows, columns, seeds = view.problems[0], ["beta", "learning_rate"], view.results.done.sum(1)
+    ax = sensitivity.heat_map_figure(view, rows, columns).axes[0]
+    assert sum(text.get_text().startswith("(") for text in ax.texts) == (seeds < seeds.max()).sum()
+    line = sensitivity.hyperparameter_figure(view, rows, columns).axes[0].lines[0]
+    assert set(line.get_ydata()) <= set(view.mean[seeds == seeds.max()]) and len(line.get_ydata())
+
+
+def test_two_searches_that_disagree_are_both_shown(tmp_path):
+    for name, rates in (("a", [0.1, 0.3]), ("b", [0.1, 0.2])):
+        learners = [*pj.grid(pj.Oppo, beta=0.1, learning_rate=rates), pj.Random()]
+        experiment = pj.Experiment(small_mdp(), learners, episodes=40, seeds=2)
+        pj.tune(experiment, tmp_path / name, seeds=2, progress=False)
+    view = View(pj.load_results(tmp_path / "a", tmp_path / "b"))
+    assert view.labels == ["oppo", "random", "oppo (b)"]
+    assert view.parameters(2) == "learning_rate=0.2"
+
+
+def test_large_and_small_numbers_get_a_power_of_ten():
+    rows = [{"x": Best(157997812.0, 156107123, 159888501), "y": -1.721e-8}]
+    assert "(1.580 ± 0.019)e+08" in Table(rows).text()
+    assert r"$-$1.721${}\times10^{-8}$" in Table(rows).latex()
 
 
 def test_a_table_has_no_empty_column_and_names_a_problem_once():

@@ -163,14 +163,22 @@ def points_of(axes: list[list[dict[str, Any]]]) -> list[dict[str, Any]]:
     return [{k: v for part in parts for k, v in part.items()} for parts in itertools.product(*axes)]
 
 
-def _with_columns(
-    target: Callable[..., Any], made: Any, point: dict[str, Any], varied: list[str]
-) -> Any:
-    """An MDP keeps the arguments that tell it from the rest of its grid, for tables."""
+def _column(value: Any) -> Any:
+    """An argument as a table can show it, or None."""
+    if _is_plain(value):
+        return np.asarray(value).item()
+    if (isinstance(value, tuple | list) or getattr(value, "ndim", 0) == 1) and len(value) <= 6:
+        return str(tuple(map(_column, value))) if all(map(_is_plain, value)) else None
+    return getattr(value, "__name__", None)
+
+
+def _with_columns(target: Callable[..., Any], made: Any, point: dict[str, Any]) -> Any:
+    """An MDP keeps the arguments that made it, for tables."""
     if not isinstance(made, MDP):
         return made
-    known = (*made.parameters, "name", "path") if is_builtin(target) else ()
-    own = {key: np.asarray(point[key]).item() for key in varied if key not in known}
+    own = {key: _column(value) for key, value in point.items() if _column(value) is not None}
+    if is_builtin(target):  # Only a reader of arrays does not keep its own.
+        own = {} if made.parameters else {key: own[key] for key in own.keys() & {"horizon"}}
     made = copy.copy(made)  # The function may hand out an MDP that is in use elsewhere.
     made.parameters = {**own, **made.parameters, **own}
     name = getattr(target, "__name__", "")
@@ -193,6 +201,4 @@ def grid(target: Callable[..., _T], /, **arguments: Any) -> list[_T]:
         >>> learners = pj.grid(pj.Oppo, beta=[0.3, 1, 3], learning_rate=[0.1, 1])
     """
     points = points_of(axes_of(target, arguments))
-    plain = [key for key in points[0] if all(_is_plain(point[key]) for point in points)]
-    varied = [key for key in plain if len({point[key] for point in points}) > 1]
-    return [_with_columns(target, target(**point), point, varied) for point in points]
+    return [_with_columns(target, target(**point), point) for point in points]

@@ -93,7 +93,7 @@ def _points(text: str) -> float:
             return 4.3 if sign.isdigit() else 3.4 if sign in "()" else 2.9
         return 8.8 if sign in "mwMW%&@#—∞→" else 4.8 if sign.isascii() and sign.islower() else 6.8
 
-    return sum(map(one, _letters(text)))
+    return sum(map(one, _letters(text))) + 6 * bool(re.search(r"e[+-]\d+$", text))
 
 
 def escaped(text: str, room: float = LINE, maths: bool = False) -> str:
@@ -170,7 +170,9 @@ def _row(cells: Cells, number: int, columns: list[_Column], maths: bool) -> str:
     texts = []
     for place, width, wraps in columns:
         text, right = escaped(cells.grid[number][place], width, maths), cells.numeric[place]
-        text = re.sub(r"^-(?=\d)", "$-$", text) if right else text
+        if right and number:
+            text = re.sub(r"^(\(?)-", r"\1$-$", text)
+            text = re.sub(r"e([+-]\d+)$", lambda e: rf"${{}}\times10^{{{int(e[1])}}}$", text)
         text = rf"\textbf{{\boldmath {text}}}" if (number, place) in cells.bold else text
         texts.append(rf"\ragged{'left' if right else 'right'} {text}" if wraps else text)
     return " & ".join(texts) + (r" \tabularnewline" if columns[-1].wraps else r" \\")

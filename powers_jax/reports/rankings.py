@@ -126,16 +126,17 @@ def _beside(view: View, row: int) -> dict[str, Any]:
     return {view.quantity(metric=n): mean_interval(view.values(n)[row, done]) for n in names}
 
 
-def comparison(view: View) -> Table:
+def comparison(view: View, *, bold: bool = False) -> Table:
     """The best setting of each label against the best of all, on each problem."""
     table: list[dict[str, Any]] = []
     (metric, better), quantity = view.criterion, view.quantity()
     distance = f"{'above' if better == 'less' else 'below'} the best"
     for rows in view.problems:
         what = shown(view.quantity(rows))
-        for row, gap, _, seeds in standings(view, rows):
+        for row, gap, tied, seeds in standings(view, rows):
             cells = _start(view, row) | _beside(view, row)
-            cells |= {quantity: view.interval(row), distance: gap}
+            cells |= {quantity: (Best if bold and tied else Interval)(*view.interval(row))}
+            cells[distance] = gap
             if np.isnan(view.mean[row]):
                 words = _why_no_mean(view, row)
             elif gap is None:

@@ -79,11 +79,16 @@ class View:
     def noise(self) -> np.ndarray:
         """[settings]: the regret that rounding alone could give.
 
-        It stays under a hundredth of one episode's return, since a long run may truly have little.
+        A long run may truly have little regret, and so may one whose rewards have a large offset.
+        So it also stays far under one episode's return, and under the dynamic regret.
         """
-        returns = np.nan_to_num(np.abs(self.results.final("return"))).max(1)
+        returns, dynamic = (
+            np.nan_to_num(np.abs(self.results.final(metric))).max(1)
+            for metric in ("return", "dynamic_regret")
+        )
         share = _ROUNDING[self.results.metadata["options"]["precision"]]
-        return returns * np.minimum(share, [0.01 / row["episodes"] for row in self.rows])
+        shares = np.minimum(share, [0.01 / row["episodes"] for row in self.rows])
+        return np.minimum(shares * returns, np.maximum(1e-5 * dynamic, 1e-3))
 
     def values(self, metric: str) -> np.ndarray:
         """[settings, seeds], as `Results.final`, but a regret that is only rounding noise is 0."""

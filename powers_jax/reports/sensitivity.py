@@ -48,10 +48,18 @@ def _axis(view: View, rows: Sequence[int], column: str, most: int = _MOST_LEVELS
     )
 
 
+def _thin(view: View, rows: Sequence[int]) -> np.ndarray:
+    """How many fewer seeds each has met than the others, as the losers of a search have."""
+    seeds = view.results.done[list(rows)].sum(1)
+    return np.where(np.isnan(view.mean[list(rows)]), seeds.max(), seeds.max() - seeds)
+
+
 def _best_per_level(view: View, rows: Sequence[int], level: np.ndarray) -> list[int]:
-    """Places in `rows`."""
+    """Places in `rows`. Those that met more seeds go first: on few, the best is the luckiest."""
     places = {row: place for place, row in enumerate(rows)}
-    order = np.array([places[row] for row in view.ranked(rows)])
+    thin = _thin(view, rows)
+    ranked = sorted(view.ranked(rows), key=lambda row: thin[places[row]])
+    order = np.array([places[row] for row in ranked])
     return order[np.unique(level[order], return_index=True)[1]].tolist()
 
 
@@ -79,6 +87,7 @@ def hyperparameter_figure(view: View, rows: list[int], columns: list[str]) -> Fi
     for ax, column in zip(axes, columns, strict=True):
         axis = _axis(view, rows, column)
         x, best = _positions(axis), _best_per_level(view, rows, axis.level)
+        best = [place for place in best if not _thin(view, rows)[place]]
         ax.scatter(
             x, view.mean[rows], s=8, color=style.GREY, alpha=0.4, linewidths=0, rasterized=True
         )
@@ -94,9 +103,10 @@ def hyperparameter_figure(view: View, rows: list[int], columns: list[str]) -> Fi
 
 
 def _best_cells(view: View, rows: list[int], across: _Axis, up: _Axis) -> np.ndarray:
-    cells = np.full((len(up.names), len(across.names)), np.nan)
+    """[2, up, across]: each cell's best mean, and whether that is of fewer seeds than others."""
+    cells = np.full((2, len(up.names), len(across.names)), np.nan)
     best = _best_per_level(view, rows, up.level * len(across.names) + across.level)
-    cells[up.level[best], across.level[best]] = view.mean[rows][best]
+    cells[:, up.level[best], across.level[best]] = view.mean[rows][best], _thin(view, rows)[best]
     return cells
 
 
@@ -106,17 +116,26 @@ def heat_map_figure(view: View, rows: list[int], columns: list[str]) -> Figure:
     figure, axes = style.panels(len(pairs), 2, (4.6, 3.9))
     sides = {column: _axis(view, rows, column, _MOST_CELLS) for column in columns}
     maps = [_best_cells(view, rows, sides[across], sides[up]) for across, up in pairs]
-    known = np.concatenate([cells[np.isfinite(cells)] for cells in maps]).tolist() or [0.0]
+    known = np.concatenate(
+        [cells[np.isfinite(cells) & (thin == 0)] for cells, thin in maps]
+    ).tolist() or [0.0]
     norm = (LogNorm if max(known) > 10 * min(known) > 0 else Normalize)(min(known), max(known))
     less = view.criterion.better == "less"  # The best cells are the lightest.
-    for ax, pair, cells in zip(axes, pairs, maps, strict=True):
+    for ax, pair, (cells, thin) in zip(axes, pairs, maps, strict=True):
         across, up = (sides[column] for column in pair)
         colours = "cividis_r" if less else "cividis"
-        ax.imshow(cells, origin="lower", aspect="auto", cmap=colours, norm=norm)
+        ax.imshow(
+            np.where(thin == 0, cells, np.nan),
+            origin="lower",
+            aspect="auto",
+            cmap=colours,
+            norm=norm,
+        )
         for (y, x), value in np.ndenumerate(cells):
             if np.isfinite(value):
                 shade = "white" if (np.asarray(norm(value)) > 0.5) == less else "black"
                 text = f"{value:.0f}" if 100 <= abs(value) < 1e5 else f"{value:.3g}"
+                text, shade = (f"({text})", style.GREY) if thin[y, x] else (text, shade)
                 ax.text(
                     x,
                     y,

@@ -27,7 +27,7 @@ WIDTHS = {"column": 3.25, "page": 6.75}  # Inches, in the two-column styles of I
 # Okabe and Ito's colours, which stay distinct under the common forms of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 # Far from those and from each other, for all that is not a shipped learner.
-_OTHER_COLOURS = ("#882255", "#332288", "#999933", "#888888", "#9966DD", "#8C5A2B")
+_OTHER_COLOURS = ("#882255", "#332288", "#999933", "#888888", "#9966DD")
 _OTHERS = 100  # the number of the first such line
 _DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _SPREAD = 6  # If the worst is this many times the runner-up, a linear axis hides the leaders.
@@ -66,8 +66,12 @@ def panels(
 
 
 def line(number: int) -> dict[str, Any]:
-    colours, place = (_COLOURS, number) if number < _OTHERS else (_OTHER_COLOURS, number - _OTHERS)
-    return {"color": colours[place % len(colours)], "linestyle": _DASHES[place % len(_DASHES)]}
+    if number < _OTHERS:
+        colour, dash = _COLOURS[number % len(_COLOURS)], number % len(_DASHES)
+    else:
+        dash, place = divmod(number - _OTHERS, len(_OTHER_COLOURS))
+        colour, dash = _OTHER_COLOURS[place], (dash + place) % len(_DASHES)
+    return {"color": colour, "linestyle": _DASHES[dash]}
 
 
 def other(number: int) -> int:

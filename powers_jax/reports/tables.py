@@ -11,6 +11,8 @@ from powers_jax.reports.names import shown
 from powers_jax.reports.statistics import Interval
 from powers_jax.store.csv_text import csv_bytes
 
+_LARGE = 1e6  # From here on, a number gets a power of ten.
+
 
 class Best(Interval):
     """An interval that is the best of its row, or tied with it: a page sets it in bold."""
@@ -23,13 +25,15 @@ def text_of(value: Any) -> str:
         if not half > 1e-6 * abs(value.estimate):
             return text_of(float(value.estimate))
         first = math.floor(math.log10(max(half, abs(value.estimate) / 100)))
-        if (digits := max(0, 1 - first)) > 6:
-            return f"{value.estimate:.2e} ± {half:.1e}"
+        if first < -5 or max(half, abs(value.estimate)) >= _LARGE:
+            power = math.floor(math.log10(max(half, abs(value.estimate))))
+            return f"({text_of(Interval(*(bound / 10**power for bound in value)))})e{power:+03d}"
+        digits = max(0, 1 - first)
         return f"{value.estimate:.{digits}f} ± {max(half, 10**-digits):.{digits}f}"
     if isinstance(value, float):
-        return (
-            "n/a" if math.isnan(value) else f"{value:.0f}" if abs(value) >= 1e3 else f"{value:.4g}"
-        )
+        if math.isnan(value):
+            return "n/a"
+        return f"{value:.0f}" if 1e3 <= abs(value) < _LARGE else f"{value:.4g}"
     return "" if value is None else "".join(s if s.isprintable() else " " for s in str(value))
 
 

@@ -14,7 +14,7 @@ from powers_jax.errors import InputError, notice
 from powers_jax.experiments.experiment import Better
 from powers_jax.reports import rankings, sensitivity, style
 from powers_jax.reports.curves import MOST_PANELS, Options, regret_figure
-from powers_jax.reports.names import shown
+from powers_jax.reports.names import Term, shown
 from powers_jax.reports.page import Page
 from powers_jax.reports.selection import REGRETS, View, criterion_for, tunings_of
 from powers_jax.reports.tables import Table
@@ -26,10 +26,18 @@ _MOST_ANSWERS, _MOST_LISTED, _MOST_GRIDS = 6, 2000, 8
 _SEARCHES = {"grid": "grid search", "halving": "successive halving", "refine": "a refining search"}
 
 
+_CANDIDATES = (
+    " The candidates of a search are shown on its tuning seeds. Those that met only some of them "
+    "may just have been lucky, so they are left off the line, and are in brackets in a heat map."
+)
 _PENALTY = (
     "The penalty charges a run more for its violation than the violation can have earned, so no "
     "learner is best because it broke the constraint. Tuning uses it too."
 )
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _searches(view: View) -> Iterator[str]:
@@ -39,7 +47,7 @@ def _searches(view: View) -> Iterator[str]:
         yield (
             f"The settings{whose} were chosen "
             f"for {tuning.get('better', 'less')} {metric}, by {_SEARCHES[tuning['method']]} on "
-            f"{tuning['seeds']} other seeds ({tuning['runs']:,} runs)."
+            f"{_count(tuning['seeds'], 'other seed')} ({tuning['runs']:,} runs)."
         )
 
 
@@ -54,7 +62,8 @@ def _warnings(view: View, trials: Results | None) -> Iterator[str]:
         yield f"{len(failed):,} runs failed, so their settings have no mean: {named}."
     for tuning in tunings_of(results):
         where = f" (in {tuning['folder']})" if "folder" in tuning else ""
-        yield from (f"{warning}{where}." for warning in tuning["warnings"])
+        for label, on, doubt in (warning.partition(" on ") for warning in tuning["warnings"]):
+            yield f"{shown(Term(label))}{on}{doubt}{where}."
     told = any(
         "fail" in warning for tuning in tunings_of(results) for warning in tuning["warnings"]
     )
@@ -130,7 +139,7 @@ def _add_grids(page: Page, views: list[View], folder: Path, maths: bool) -> None
         "p",
         "Grey points are settings, and the line joins the best at each value. A heat map's cell "
         "has the best mean over the other hyperparameters."
-        + " The candidates of a search are shown on its tuning seeds." * (len(views) > 1)
+        + _CANDIDATES * (len(views) > 1)
         + f" These are the first {_MOST_GRIDS} of {len(grids)} grids." * (len(grids) > _MOST_GRIDS),
     )
     taken: set[str] = set()
@@ -217,8 +226,9 @@ def _add_rankings(page: Page, view: View, folder: Path, maths: bool) -> None:
         "are widened so that all hold together at 95%." + slope * (metric in REGRETS),
     )
     compared = rankings.comparison(view)
-    # For a column of a paper, which gives its verdicts in its own words.
-    compared.save(folder, "comparison", compared.without("verdict", "hyperparameters").latex(maths))
+    # For a column of a paper, in which bold stands for the verdicts.
+    printed = rankings.comparison(view, bold=True).without("verdict", "hyperparameters")
+    compared.save(folder, "comparison", printed.latex(maths))
     _add_table(page, compared, "comparison")
 
 
@@ -258,7 +268,7 @@ def report(
     firsts = [rows[0] for rows in view.problems]
     scope = [view.shared_name(firsts), f"{len(firsts):,} problems" * (len(firsts) > 1)]
     most, seeds = "up to " * (len(set(results.done.sum(1))) > 1), int(results.done.sum(1).max())
-    sizes = f"{sum(map(len, view.problems)):,} settings, {most}{seeds:,} seed{'s' * (seeds > 1)}"
+    sizes = f"{_count(sum(map(len, view.problems)), 'setting')}, {most}{_count(seeds, 'seed')}"
     page.add("p", f"{'; '.join(filter(None, scope))}: {sizes} each.")
     for sentence in _searches(view):
         page.add("p", sentence)

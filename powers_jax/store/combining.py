@@ -44,12 +44,34 @@ class CombinedStore(Store):
         ]
 
 
+def _apart(manifests: list[Manifest], folders: list[Path]) -> list[Manifest]:
+    """Where two searches chose differently for a label, the later one's gets its folder's name."""
+    chosen: dict[str, str] = {}
+    found, distinct = [], len({folder.name for folder in folders}) == len(folders)
+    for manifest, folder in zip(manifests, folders, strict=True):
+        tuning, names = manifest["tuning"], {}
+        for one in manifest["settings"] if tuning else ():
+            mdp, rewards, learner = (part["digest"] for part in parts_of(manifest, one).values())
+            contest = digest(one["label"], mdp, rewards, problem_key(one)[2:])
+            if chosen.setdefault(contest, learner) != learner:
+                names[one["label"]] = f"{one['label']} ({folder.name if distinct else folder})"
+        if names:
+            tuned = {names.get(label, label): own for label, own in tuning["tuned"].items()}
+            settings = [
+                s | {"label": names.get(s["label"], s["label"])} for s in manifest["settings"]
+            ]
+            manifest = manifest | {"tuning": tuning | {"tuned": tuned}, "settings": settings}
+        found.append(manifest)
+    return found
+
+
 def combined(manifests: list[Manifest], folders: list[Path]) -> Manifest:
     """Each setting once, on the seeds of every folder that has it."""
     lists: dict[str, dict[str, Any]] = {name: {} for name in PARTS.values()}
     settings: dict[tuple[Any, ...], dict[str, Any]] = {}
     seeds: dict[tuple[Any, ...], set[int]] = {}
     seen: dict[str, tuple[str, Path]] = {}
+    manifests = _apart(manifests, folders)
     for manifest, folder in zip(manifests, folders, strict=True):
         own_seeds = seeds_in(manifest).tolist()
         for given in manifest["settings"]:

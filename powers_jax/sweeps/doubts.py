@@ -8,6 +8,7 @@ import numpy as np
 from powers_jax.store.results import Results, mean_and_error
 from powers_jax.sweeps.contests import Contest
 from powers_jax.sweeps.criteria import Criterion, best_first
+from powers_jax.sweeps.refining import REACH
 
 Parameters = dict[str, Any]
 
@@ -30,6 +31,13 @@ def _side(values: list[Any], value: Any) -> tuple[str, bool] | None:
     return "lower" if chosen <= line[0] else "upper", chosen not in line
 
 
+def _at_the_limit(given: list[Any], value: Any) -> bool:
+    name, chosen = _magnitude(value) or ("", 0)
+    line = [one[1] for one in map(_magnitude, given) if one and one[0] == name and one[1] > 0]
+    reach = 0.999 * REACH  # Values are rounded.
+    return bool(line) and chosen > 0 and not min(line) / reach < chosen < max(line) * reach
+
+
 def _edges(contest: Contest, tried: list[Parameters], best: int) -> Iterator[str]:
     scores = contest.scores()
     for name, value in tried[best].items():
@@ -42,6 +50,11 @@ def _edges(contest: Contest, tried: list[Parameters], best: int) -> Iterator[str
             start = f"the best {name}, {value}, is"
             if not side[1]:
                 yield f"{start} on the {side[0]} edge of its grid"
+            elif _at_the_limit(values[: contest.given], value):
+                yield (
+                    f"{start} past the {side[0]} edge of its grid, as far as a search may go; move "
+                    "the range to look further"
+                )
             elif _side(values, value):
                 yield f"{start} past the {side[0]} edge of its grid, and may lie further out still"
             else:

@@ -27,7 +27,7 @@ _LEAST_DRAWS, _MOST_FORMS = 12, 2
 _DRAWS_PER_LEADER, _LEAST_LEADERS, _LAST_LOOK = 12, 2, 3
 _WARM_SHARE = 0.1  # of the given candidates, on which the first draws are centred
 _FIRST_STEP, _RIM = 0.1, 0.2  # as shares of a range
-_REACH = 1000  # the factor by which a value may pass its given range
+REACH = 1000  # the factor by which a value may pass its given range
 
 
 def _form(learner: Learner) -> Any:
@@ -53,7 +53,7 @@ class _Strategy:
         self._log = values[:, self._free].min(0) > 0
         scaled = self._scaled(members)
         self._low, span = scaled.min(0), np.ptp(scaled, axis=0)
-        reach = np.where(self._log, np.log(_REACH), 10 * span)
+        reach = np.where(self._log, np.log(REACH), 10 * span)
         self._bounds = self._low - reach, self._low + span + reach
         # Points are in units of the first step, which on a coarse grid is half a cell.
         cells = np.array([len(set(column)) - 1 for column in scaled.T])
