@@ -195,3 +195,10 @@ def test_a_projection_on_many_states_is_the_nearest_occupancy(kind):
     gradient = np.log(ours[live]) - np.asarray(logs)[live]
     slopes = np.array([gradient @ (other - ours)[live] for other in others])
     assert (slopes > -1e-7).all() and (kind == "ball" or (slopes < 1e-7).all())
+
+
+@pytest.mark.slow
+def test_a_grid_of_many_states_runs_one_run_at_a_time():
+    mdp, learner = pj.grid_world(6, 6, 12), pj.UcOReps(learning_rate=1, radius_scale=0.01)
+    regret = run(mdp, learner, episodes=30, seeds=1).final()
+    assert 0 < np.ravel(regret)[0] < 30 * (mdp.optimal_value - mdp.uniform_value)

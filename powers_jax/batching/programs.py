@@ -88,7 +88,7 @@ class Program:
     def _left(self, progress: Sequence[Array]) -> list[Array]:
         def left(array: Array) -> Array:
             return jnp.moveaxis(
-                array[None] if self.layout.width == 1 else array, 0, self.layout.axis
+                jnp.asarray(array)[None] if self.layout.width == 1 else array, 0, self.layout.axis
             )
 
         pairs = zip(progress, self.traces.carried, strict=True)
