@@ -26,7 +26,7 @@ PathLike = str | os.PathLike[str]
 _T = TypeVar("_T")
 _RETRY_SECONDS = (0.05, 0.2, 0.5, 1.0)
 _HOST = hashlib.sha256(platform.node().encode()).hexdigest()[:8]
-_TEMPORARY = re.compile(r"\.(?:([0-9a-f]{8})-(\d+)-)?[0-9a-f]{32}\.tmp")
+_TEMPORARY = re.compile(r"\.([0-9a-f]{8}-\d+-)?[0-9a-f]{32}\.tmp")
 _ABANDONED_SECONDS = 3600  # Longer than any write, and than the clocks of two machines differ.
 
 # UTF-32's marks come first, since one of them begins with UTF-16's.
@@ -159,6 +159,11 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def own_name() -> str:
+    """For a file that this process alone writes, and that is of no use once it has ended."""
+    return f"{_HOST}-{os.getpid()}-{uuid.uuid4().hex}"
+
+
 def _write_through(temporary: Path, path: Path, data: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with temporary.open("wb") as file:
@@ -176,14 +181,14 @@ def _write_through(temporary: Path, path: Path, data: bytes) -> None:
 
 def write_whole(path: Path, data: bytes) -> None:
     """Readers see the old file or the new one, never a part. This also holds on NFS and Drive."""
-    temporary = path.with_name(f".{_HOST}-{os.getpid()}-{uuid.uuid4().hex}.tmp")
+    temporary = path.with_name(f".{own_name()}.tmp")
     try:
         try:
             _write_through(temporary, path, data)
         except FileNotFoundError:  # Another process has just cleared the folder away.
             _write_through(temporary, path, data)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+        raise type(error)(error.errno, error.strerror, str(path)) from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
@@ -195,9 +200,9 @@ def write_for_reading(path: Path, data: bytes) -> None:
     try:
         write_whole(path, data)
     except OSError as error:
-        if not path.is_file() or error.errno not in (errno.EACCES, errno.EPERM, errno.EBUSY):
+        if not isinstance(error, PermissionError) and error.errno != errno.EBUSY:
             raise
-        write_for_reading(spare, data)
+        write_whole(spare, data)
         notice(f"{path} is open in another program, so it is out of date; see {spare.name}")
     else:
         with contextlib.suppress(OSError):
@@ -205,25 +210,23 @@ def write_for_reading(path: Path, data: bytes) -> None:
 
 
 def is_abandoned(path: Path) -> bool:
+    """Whether it is old, or has the `own_name` of a process on this machine that has ended."""
+    own = re.match(rf"\.?{_HOST}-(\d{{1,9}})-", path.name)
+    if own and os.name == "posix":  # On Windows, signal 0 is no mere question.
+        try:
+            os.kill(int(own[1]), 0)
+        except ProcessLookupError:
+            return True
+        except PermissionError:
+            pass
     return time.time() - path.stat().st_mtime > _ABANDONED_SECONDS
-
-
-def _has_ended(host: str | None, process: str) -> bool:
-    if host != _HOST or os.name != "posix":  # On Windows, signal 0 is no mere question.
-        return False
-    try:
-        os.kill(int(process), 0)
-    except ProcessLookupError:
-        return True
-    return False
 
 
 def remove_leftovers(folder: Path) -> None:
     """The temporary files of writers that were killed, here and one level down."""
     for path in (*folder.glob(".*.tmp"), *folder.glob("*/.*.tmp")):
-        with contextlib.suppress(OSError, OverflowError):
-            found = _TEMPORARY.fullmatch(path.name)
-            if found and (is_abandoned(path) or _has_ended(found[1], found[2])):
+        with contextlib.suppress(OSError):
+            if _TEMPORARY.fullmatch(path.name) and is_abandoned(path):
                 path.unlink()
 
 

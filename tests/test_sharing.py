@@ -35,10 +35,12 @@ def file(tmp_path):
 @pytest.mark.parametrize("count", [1, 2, 5, 7, 40])
 def test_parts_are_even_and_disjoint(count):
     learners = [LEARNERS[0], pj.Random(), LEARNERS[1]]
-    plan = plan_of(sweep_of(pj.Experiment(small_mdp(), learners, episodes=[5, 50], seeds=5)))
-    parts = np.array([dividing.part_of(plan, index, count) for index in range(count)])
-    assert (parts.sum(0) == 1).all() and np.ptp(parts.sum((1, 2))) <= 1
-    assert all(np.ptp(parts[:, group.rows].sum((1, 2))) <= 1 for group in plan.groups)
+    mdps = [small_mdp(0), small_mdp(1)]
+    plan = plan_of(sweep_of(pj.Experiment(mdps, learners, episodes=[5, 50], seeds=5)))
+    dealt = dividing.parts_of_runs(plan.manifest, count)
+    kinds = np.array([f"{one['label']} {one['episodes']}" for one in plan.manifest["settings"]])
+    for runs in (dealt, *(dealt[kinds == kind] for kind in set(kinds))):
+        assert runs.max() < count and np.ptp(np.bincount(runs.ravel(), minlength=count)) <= 1
 
 
 def test_the_last_part_writes_the_summary(file, tmp_path, powers, monkeypatch):
@@ -47,9 +49,14 @@ def test_the_last_part_writes_the_summary(file, tmp_path, powers, monkeypatch):
     for index, done in ((2, 6), (0, 12), (2, 12)):
         result = powers(*words, "--part", f"{index}/3")
         assert f"so are {done} of all 18" in result.stdout and not result.stderr
+    assert "parts are unfinished: 1/3\n" in powers("status", out).stdout
+    with pytest.warns(pj.Notice, match="Only 12 of 18 runs"):
+        pj.load_results(out)
     assert not (out / "summary.csv").exists() and powers(*words, "--part", "1/3").exit_code == 0
     assert "--part I/N" in powers("run", file, "--out", tmp_path / "whole").stderr
     assert (out / "summary.csv").read_text() == (tmp_path / "whole" / "summary.csv").read_text()
+    assert powers(*words, "--part", "0/3", "--seeds", 7).exit_code == 0
+    assert not (out / "summary.csv").exists()
     for wrong in ("3/3", "-1/3", "1", "0/0", "/4"):
         assert "I from 0 to N - 1" in powers(*words, f"--part={wrong}").stderr
 

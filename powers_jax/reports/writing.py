@@ -18,9 +18,8 @@ from powers_jax.reports.names import Term, shown
 from powers_jax.reports.page import Page
 from powers_jax.reports.selection import REGRETS, View, criterion_for, tunings_of
 from powers_jax.reports.tables import Table
-from powers_jax.store.caveats import caveats
 from powers_jax.store.results import Results
-from powers_jax.sweeps.results import opened
+from powers_jax.sweeps.results import opened, warnings_of
 
 _MOST_ANSWERS, _MOST_LISTED, _MOST_GRIDS = 6, 2000, 8
 _SEARCHES = {"grid": "grid search", "halving": "successive halving", "refine": "a refining search"}
@@ -53,10 +52,7 @@ def _searches(view: View) -> Iterator[str]:
 
 def _warnings(view: View, trials: Results | None) -> Iterator[str]:
     results = view.results
-    asked = sum(setting.get("runs", len(results.seeds)) for setting in results.metadata["settings"])
-    if results.done.sum() < asked:
-        yield f"Only {results.done.sum():,} of {asked:,} runs have been done."
-    yield from (f"{caveat}." for caveat in caveats(results.metadata))
+    yield from (f"{caveat}." for caveat in warnings_of(results))
     if len(failed := np.argwhere(results.failed)):
         named = "; ".join(f"setting {row}, seed {results.seeds[seed]}" for row, seed in failed[:10])
         yield f"{len(failed):,} runs failed, so their settings have no mean: {named}."
@@ -256,7 +252,7 @@ def report(
         >>> page = pj.report(results, "results/first")
     """
     results = results if isinstance(results, Results) else opened(results)
-    for caveat in caveats(results.metadata):
+    for caveat in warnings_of(results):
         notice(caveat)
     if (home := out or results.folder) is None:
         raise InputError("these results have no one folder, so give `out` (--out)")

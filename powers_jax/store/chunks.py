@@ -109,6 +109,11 @@ class Store:
     def delete(self) -> None:
         self._chunks.clear()
 
+    def remove_summary(self) -> None:
+        if self.folder is not None:
+            with contextlib.suppress(OSError):
+                (self.folder / "summary.csv").unlink()
+
     def chunks(self, names: list[str] | None = None) -> Iterator[tuple[str, Chunk]]:
         """With their names, and without the runs of a program that failed its check."""
         faults = self.root.notes(FAULT)
@@ -217,8 +222,7 @@ class FolderStore(Store):
         files.write_arrays(path, {"format": FORMAT, **chunk._asdict()})
 
     def _remove(self, name: str) -> None:
-        with contextlib.suppress(OSError):
-            (self.folder / "summary.csv").unlink()  # Its means include these runs.
+        self.remove_summary()  # Its means include these runs.
         (self.folder / "chunks" / f"{name}.npz").unlink(missing_ok=True)
 
     def delete(self) -> None:

@@ -6,7 +6,7 @@ other can overwrite.
 
 import numpy as np
 
-from powers_jax.store.chunks import Index, Store
+from powers_jax.store.chunks import Store
 from powers_jax.store.manifest import Manifest, ranges_of, seeds_in
 
 _SEEDS = "seeds"
@@ -18,11 +18,9 @@ def note_seeds(store: Store, manifest: Manifest) -> None:
 
 
 def with_all_seeds(store: Store, manifest: Manifest) -> Manifest:
-    """With the stored seeds of the other commands, but for those that this one chose among."""
+    """With the seeds of the other commands, but for those that asked for all of this one's."""
     own = seeds_in(manifest)
     others = [seeds_in(note) for note in store.notes(_SEEDS)]
     beside = [seeds for seeds in others if not np.isin(own, seeds).all()]
-    if not len(more := np.setdiff1d(np.concatenate([own, *beside]), own)):
-        return manifest
-    stored = more[Index(manifest | {"seeds": ranges_of(more)}).done(store).any(0)]
-    return manifest | {"seeds": ranges_of(np.union1d(own, stored))} if len(stored) else manifest
+    every = np.unique(np.concatenate([own, *beside]))
+    return manifest | {"seeds": ranges_of(every)} if len(every) > len(own) else manifest

@@ -62,9 +62,9 @@ def complete(
 def complete_share(plan: Plan, resources: Resources, wanted: np.ndarray) -> Results:
     """For one of several processes that no driver waits for. The last one writes the summary."""
     complete(plan, resources, wanted)
-    results, stored = results_of(plan), plan.store.manifest() or {}
-    last = results.done.all() and stored.get("settings") == plan.manifest["settings"]
-    return conclude(plan) if last else results
+    results, stored = results_of(plan), plan.store.manifest() or plan.manifest
+    keys = [[setting["key"] for setting in one["settings"]] for one in (stored, plan.manifest)]
+    return conclude(plan) if results.done.all() and keys[0] == keys[1] else results
 
 
 @dataclasses.dataclass

@@ -16,6 +16,7 @@ from powers_jax.batching.runner import Batch, Runner, numbers_of
 from powers_jax.batching.tracing import Traces
 from powers_jax.simulation.problem import PerSeed
 from powers_jax.store.digests import digest
+from powers_jax.store.manifest import Manifest, seeds_in
 from powers_jax.store.states import Saved, furthest
 from powers_jax.sweeps.planning import Group, Plan
 
@@ -211,12 +212,11 @@ def shares(plan: Plan, missing: np.ndarray, count: int) -> list[np.ndarray]:
     return [np.concatenate(pieces[job::count]) for job in range(min(count, len(pieces)))]
 
 
-def part_of(plan: Plan, index: int, count: int) -> np.ndarray:
-    """[settings, seeds]: one of `count` parts, the same whatever is done already.
+def parts_of_runs(manifest: Manifest, count: int) -> np.ndarray:
+    """[settings, seeds]: to which of `count` parts each run belongs, whatever is done already.
 
-    The runs are dealt out in turn, so each part gets its share of every costly learner.
+    The runs are dealt out in turn, a learner at a time, so each part gets its share of a slow one.
     """
-    rows, seeds = np.concatenate([group.rows for group in plan.groups]), len(plan.sweep.seeds)
-    dealt = np.zeros(len(rows) * seeds, bool)
-    dealt[index::count] = True
-    return dealt.reshape(len(rows), seeds)[np.argsort(rows)]
+    kinds = [(setting["label"], setting["episodes"]) for setting in manifest["settings"]]
+    turns, seeds = np.argsort(sorted(range(len(kinds)), key=kinds.__getitem__)), seeds_in(manifest)
+    return (turns[:, None] * len(seeds) + np.arange(len(seeds))) % count

@@ -4,7 +4,6 @@ import contextlib
 import json
 import sys
 import time
-import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -25,7 +24,7 @@ class Progress:
         self.running, self.runs, self._beaten = 0, runs, time.monotonic() - BEAT_SECONDS + 1
         reported = folder is not None and not files.on_google_drive(folder)
         self._beat = (
-            folder / "progress" / f"{uuid.uuid4().hex}.json" if folder and reported else None
+            folder / "progress" / f"{files.own_name()}.json" if folder and reported else None
         )
         self._device, self._unused = "", list[str]()
         self._title, self._total, self._done = title, total, 0

@@ -1,6 +1,7 @@
 """Handing out results. The store only reads them, so playing a run again is added here."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -143,6 +144,13 @@ def opened(folder: Any, *more: files.PathLike) -> Results:
     return Results(CombinedStore(stores), whole, replay)
 
 
+def warnings_of(results: Results) -> Iterator[str]:
+    asked = sum(setting.get("runs", len(results.seeds)) for setting in results.metadata["settings"])
+    if results.done.sum() < asked:
+        yield f"Only {results.done.sum():,} of {asked:,} runs have been done"
+    yield from caveats(results.metadata)
+
+
 def load_results(folder: Any, *more: files.PathLike) -> Results:
     """The results stored in one folder or in several, whether or not their sweeps have finished.
 
@@ -155,6 +163,6 @@ def load_results(folder: Any, *more: files.PathLike) -> Results:
         >>> results = pj.load_results(pj.run(experiment, "results/first").folder)
     """
     results = opened(folder, *more)
-    for caveat in caveats(results.metadata):
+    for caveat in warnings_of(results):
         notice(caveat)
     return results

@@ -72,6 +72,8 @@ def join(
             check()
         for one in filter(None, (seen, manifest)):  # Earlier versions left no note of theirs.
             note_seeds(store, one)
+        if seen and any(seen[name] != manifest[name] for name in ("settings", "seeds")):
+            store.remove_summary()  # Until this sweep has ended, it would pass for its result.
         store.set_manifest(manifest)
         seen = store.manifest()
 

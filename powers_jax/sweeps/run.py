@@ -11,7 +11,7 @@ from powers_jax.store.chunks import open_store
 from powers_jax.store.joining import continuing
 from powers_jax.store.results import Results
 from powers_jax.sweeps.dispatch import complete, complete_share
-from powers_jax.sweeps.dividing import part_of
+from powers_jax.sweeps.dividing import parts_of_runs
 from powers_jax.sweeps.resources import Resources, driving
 from powers_jax.sweeps.results import conclude, results_of
 from powers_jax.sweeps.resuming import join
@@ -28,7 +28,9 @@ def _part(given: Any) -> tuple[int, int]:
     text = "/".join(map(str, given)) if isinstance(given, tuple | list) else str(given)
     found = re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", text)
     if not found or not int(found[1]) < int(found[2]):
-        raise InputError(f"part {text:.60} should be I/N, with I from 0 to N - 1, such as 0/4")
+        raise InputError(
+            f"part {text:.60} should be I/N, with I from 0 to N - 1, as in 0/2 and 1/2"
+        )
     return int(found[1]), int(found[2])
 
 
@@ -96,7 +98,9 @@ def run(
         plan = join(store, sweep, resources, keep_states=keep_states)
         try:
             if share:
-                return complete_share(plan, resources, part_of(plan, *share))
+                index, plan.manifest["parts"] = share
+                own = parts_of_runs(plan.manifest, share[1]) == index
+                return complete_share(plan, resources, own)
             complete(plan, resources)
         except Detached as news:
             notice(f"{news}. `powers status {out}` follows them.")

@@ -7,12 +7,16 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
+from powers_jax import files
 from powers_jax.errors import JobsFailed, notice
 from powers_jax.store.caveats import REPLAY, caveats
 from powers_jax.store.chunks import FolderStore
+from powers_jax.store.manifest import seeds_in
 from powers_jax.store.results import Results
+from powers_jax.sweeps.dividing import parts_of_runs
 from powers_jax.sweeps.engines.base import device_in
 from powers_jax.sweeps.engines.slurm import news_of
 from powers_jax.sweeps.engines.slurm_queue import ENDED, WORKING, Queue
@@ -25,7 +29,8 @@ def _beats(folder: Path) -> list[dict[str, Any]]:
     found = []
     for path in (folder / "progress").glob("[!.]*.json"):
         with contextlib.suppress(OSError, ValueError, KeyError):
-            if time.time() - (beat := json.loads(path.read_bytes()))["time"] < _STALE_SECONDS:
+            beat = json.loads(path.read_bytes())
+            if time.time() - beat["time"] < _STALE_SECONDS and not files.is_abandoned(path):
                 found.append(beat)
     return found
 
@@ -49,6 +54,18 @@ def _jobs(queue: Queue) -> tuple[str, list[dict[str, int]], bool]:
     line += f" (the logs are in {queue.folder})" * ("failed" in counts)
     waiting = [loads[job] for job, kind in kinds.items() if kind == "queued" and job in loads]
     return line, waiting, "running" in counts
+
+
+def _way_on(results: Results, folder: Path) -> str:
+    last = FolderStore(folder, writing=False).manifest() or results.metadata
+    place = {seed: column for column, seed in enumerate(results.seeds.tolist())}
+    missing = ~results.done[:, [place[seed] for seed in seeds_in(last).tolist()]]
+    if not missing.any():
+        return "The last command is done; an experiment with the earlier seeds too does the rest."
+    if count := last.get("parts"):
+        parts = np.unique(parts_of_runs(last, count)[missing])
+        return f"These parts are unfinished: {', '.join(f'{part}/{count}' for part in parts)}"
+    return "The same command resumes."
 
 
 def _report(results: Results, folder: Path, more_to_come: bool) -> list[str]:
@@ -80,7 +97,7 @@ def _report(results: Results, folder: Path, more_to_come: bool) -> list[str]:
     elif running or queued or (jobs and at_work):
         lines.append("time left: not known until some runs have made progress")
     else:
-        lines.append("Nothing is at work on it. The same command resumes.")
+        lines.append(f"Nothing is at work on it. {_way_on(results, folder)}")
     return lines
 
 
