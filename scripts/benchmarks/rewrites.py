@@ -23,6 +23,10 @@ _ENOUGH = 1.1
 _SHARED = pj.Powers(beta_hat=0.45, beta_tilde=0.1, beta_bar=0.1, share_stages=True)
 
 
+def _garnet() -> pj.MDP:
+    return pj.garnet(500, 6, 5, 20, "unknown")
+
+
 def _large_lake() -> pj.MDP:
     return pj.from_gymnasium("FrozenLake-v1", 20, support="unknown", options={"map_name": "8x8"})
 
@@ -39,13 +43,16 @@ _ROWS: dict[str, tuple[Callable[[], pj.MDP], pj.Learner, pj.Adversary, int, int]
     "the same, shared stages": (_large_lake, _SHARED, pj.Fixed(), 1, 30),
     "wide mixture": (lambda: pj.random_mixture(20, 4, 128, 10), POWERS, pj.Fixed(), 1, 200),
     "dense mixture": (lambda: pj.random_mixture(50, 10, 16, 20), POWERS, pj.Fixed(), 96, 20),
+    "Garnet, `ucbvi`": (_garnet, pj.Ucbvi(share_stages=True), pj.Fixed(), 32, 20),
+    "the paper's instance, `auto`": (pj.hard_instance, pj.Auto(), pj.Fixed(), 96, 300),
+    "`continuous`": (pj.continuous, POWERS, pj.Fixed(), 32, 100),
 }
 # Where to look first. The other rows are tried only if it gains too little there.
 _MADE_FOR = {
     "rows": "FrozenLake 4×4",
     "repeats": "FrozenLake 4×4",
     "hashing": "RiverSwim, `random` rewards",
-    "few_lanes": "the same, 12 seeds",
+    "few_lanes": "FrozenLake 4×4",
     "single_product": "wide mixture",
     "single_block": "the same, shared stages",
     "identities": "FrozenLake 8×8",
