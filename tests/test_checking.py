@@ -317,6 +317,17 @@ def test_rounding_is_no_fault():
     assert not swept(learner, episodes=40)[1]
 
 
+@pytest.mark.slow
+def test_a_users_own_nan_is_not_blamed_on_the_program():
+    class Frail(pj.Oppo):
+        def bonus(self, task, estimate, step):
+            return jnp.where(self.learning_rate > 2, jnp.nan, pj.parts.elliptical_bonus(step))
+
+    learners = pj.grid(Frail, beta=0.1, learning_rate=[1, 3])
+    (message,) = swept(learners, metric="entropy")[1]
+    assert "turned NaN" in message
+
+
 def form_in(learner, problem, layout=None):
     runner = Runner(Recipe(problem, learner, (problem.episodes,)))
     numbers = np.array([numbers_of(learner)] * 3, float)

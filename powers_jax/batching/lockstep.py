@@ -101,12 +101,18 @@ class Lockstep:
                 continue
             allowed = agreement.allowance(theirs, old, self._tolerance)
             gaps = agreement.distance(ours, theirs)
+            # How far a NaN spreads depends on the form: one multiplies it by 0, another skips that.
+            if np.isinf(gaps).any() and self._has_nan(found) and self._has_nan(expected):
+                gaps = np.where((ours != ours) | (theirs != theirs), 0, gaps)
             if (wrong := gaps > allowed + (noise[place] if noise else 0)).any():
                 at = np.unravel_index(np.where(wrong, gaps, 0).argmax(), np.shape(gaps))
                 where = f" at {list(map(int, at))}" * bool(at)
                 values = f"{ours[at].item():.6g}, where plain JAX gives {theirs[at].item():.6g}"
                 return f"{self._names[place]}{where} is {values}"
         return None
+
+    def _has_nan(self, results: Arrays) -> bool:
+        return any((leaf != leaf).any() for leaf in results[: len(self._traces.carried)])
 
     def check_start(self, state: Arrays, lane: int) -> None:
         found, run = self._state(state, lane), self._run(self._inputs, lane)
