@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from powers_jax.compiler import lookups, rows
+from powers_jax.compiler import rows
 from powers_jax.compiler.values import Lanes, Rules, Value
 
 RULES = Rules()
@@ -83,14 +83,9 @@ def _read(
         return lax.gather(table.array, index.array, numbers, (*sizes, lanes.width), **options)
     if not _numbers_lanes(index):
         return None
-    if options["mode"] in _IN_RANGE:
-        asked = (table.array, index.array, numbers, sizes)
-        if table.varies and lanes.on_cpu("selects") and lookups.picks_among_few(*asked):
-            return lookups.by_selects(*asked)
-        if table.varies and lanes.on_cpu("rows") and rows.reads_many(*asked):
-            return rows.read(*asked)
-        if not table.varies and lanes.on_cpu("shared_rows") and lookups.picks_short_rows(*asked):
-            return lookups.by_rows(*asked)
+    asked, in_range = (table.array, index.array, numbers, sizes), options["mode"] in _IN_RANGE
+    if table.varies and in_range and lanes.on_cpu("rows") and rows.reads_many(*asked):
+        return rows.read(*asked)
     if table.varies:  # `vmap` would copy the whole table, to bring the lanes to the front.
         lane = (table.array.ndim - 1,)
         numbers = numbers._replace(

@@ -11,7 +11,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from powers_jax.compiler import lookups
 from powers_jax.compiler.fusion import in_memory
 
 
@@ -44,10 +43,30 @@ def _suits(table: Array, index: Array) -> bool:
     return numeric and 0 < table.size < 2**31 and index.dtype.itemsize >= 4
 
 
+def _picks_one_row(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> bool:
+    """Whether this is `table[i]`, perhaps under `vmap` over leading axes."""
+    axis = index.ndim - 2
+    return (
+        axis in numbers.start_index_map
+        and tuple(sizes) == (1,) * (axis + 1) + table.shape[axis + 1 : -1]
+        and numbers.operand_batching_dims == tuple(range(axis))
+        and numbers.start_indices_batching_dims == tuple(range(axis))
+        and all(place >= axis for place in numbers.offset_dims)
+    )
+
+
+def _picked_shape(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> list[int]:
+    """Of such a row, for a table that ends in the lanes."""
+    axis = index.ndim - 2
+    dropped = (*range(axis), *numbers.collapsed_slice_dims)
+    kept = [size for place, size in enumerate(sizes) if place not in dropped]
+    return [*table.shape[:axis], *kept, table.shape[-1]]
+
+
 def reads_many(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> bool:
     """Whether this is `table[i]` under `vmap`. For one table, or one number, a gather is faster."""
     many = math.prod(index.shape[:-2]) > 1 and math.prod(sizes) > 1
-    return many and _suits(table, index) and lookups.picks_one_row(table, index, numbers, sizes)
+    return many and _suits(table, index) and _picks_one_row(table, index, numbers, sizes)
 
 
 def read(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> Array:
@@ -55,7 +74,7 @@ def read(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> Arra
     rows = _row_numbers(table, [index[..., numbers.start_index_map.index(axis), :]])
     flat = table.reshape(-1, math.prod(sizes), lanes)
     found = _copy(flat, jnp.zeros_like(flat, shape=(len(rows), *flat.shape[1:])), rows, True)
-    return found.reshape(lookups.picked_shape(table, index, numbers, sizes))
+    return found.reshape(_picked_shape(table, index, numbers, sizes))
 
 
 def writes_one(table: Array, index: Array, update: Array, numbers: Any) -> bool:

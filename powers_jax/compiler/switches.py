@@ -9,8 +9,6 @@ REWRITES = {
     "stored": "costly values computed once",
     "products": "short products written out",
     "sums": "short sums written out",
-    "selects": "lookups among few rows as selects",
-    "shared_rows": "lookups in a shared table by whole rows",
     "rows": "rows of large tables copied in loops",
     "repeats": "a repeated lookup made once",
     "triangles": "triangular updates in place",
