@@ -168,8 +168,9 @@ def test_an_outcome_belongs_to_its_transition_and_means_get_a_notice():
     )
     found = {(int(e.actions[0]), int(e.states[1]), 8 * float(e.rewards.sum())) for e, *_ in steps}
     assert found == {(0, 0, 8), (0, 0, 0), (0, 1, 4), (1, 0, 3.5)}
-    with pytest.warns(pj.Notice, match="shows their means"):
-        pj.simulate(coin_flip(), pj.Random(), episodes=1, feedback="bandit")
+    for mdp in (coin_flip(), pj.misspecified(coin_flip())):
+        with pytest.warns(pj.Notice, match="shows their means"):
+            pj.simulate(mdp, pj.Random(), episodes=1, feedback="bandit")
     with pytest.raises(pj.InputError, match="plays other rewards"):
         options = {"adversary": pj.Switching(), "feedback": pj.Feedback(noise="outcome")}
         pj.simulate(coin_flip(), pj.Random(), episodes=1, **options)

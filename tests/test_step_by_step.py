@@ -34,6 +34,23 @@ def test_an_early_end_goes_on_as_the_policy_would():
     jax.tree.map(np.testing.assert_array_equal, tuple(short), tuple(whole))
 
 
+@pytest.mark.parametrize("seed", ["key", "number", "neither"])
+def test_early_ends_under_one_policy_get_fresh_draws(seed):
+    task = bandit_task()
+
+    def actions(k):
+        given = {"key": {"key": jax.random.key(k)}, "number": {"number": k}}.get(seed, {})
+        return task.episode([2], [], [], policy=np.full(task.shape, 0.5), **given).actions
+
+    assert 0.3 < np.mean([actions(k) for k in range(30)]) < 0.7
+    assert len({tuple(actions(k).tolist()) for k in range(10)}) > 4
+
+
+def test_a_policy_that_cannot_have_played_is_refused():
+    with pytest.raises(pj.InputError, match="no chance to the action at stage 1"):
+        bandit_task().episode([0] * 6, [0, 1, 0, 0, 0], [0] * 5, policy=np.tile([1, 0], (5, 3, 1)))
+
+
 def test_an_early_end_without_the_policy():
     mask = np.array([[1, 1], [1, 1], [0, 1]])
     assert bandit_task(mask=mask).episode([0, 2], [0], [1]).actions.tolist() == [0, 1, 1, 1, 1]

@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 import powers_jax as pj
 from powers_jax.simulation.building import build_world
+from powers_jax.simulation.metrics import theta_error
 from powers_jax.store.describing import describe_component
 
 GAINS = np.random.default_rng(0).random((24, 3))
@@ -116,6 +117,13 @@ def test_a_subclass_adds_to_the_state(parent):
     inner, count = stepped(counting(parent)(), task, episodes)
     assert count == 3
     jax.tree.map(np.testing.assert_allclose, inner, stepped(parent(), task, episodes))
+
+
+def test_theta_error_finds_the_estimate_in_a_larger_state():
+    mdp = small_mdp()
+    state = counting(pj.Oppo)().init(task := mdp.task(3))
+    error = theta_error(pj.Snapshot(task, state, None, mdp.theta, 0, None, None))
+    assert error == pytest.approx(np.linalg.norm(mdp.theta) / 3**0.5)
 
 
 def test_importance_weights_use_the_policy_that_the_wrapper_played():

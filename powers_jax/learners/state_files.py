@@ -79,7 +79,8 @@ def load_state(path: files.PathLike, learner: Learner, task: Task) -> Any:
     first = learner.init(task)
     expected, leaves = _by_name(first), []
     if odd := sorted(map(str, saved.keys() ^ expected.keys())):
-        raise InputError(f"{path} is not a state of {learner.kind}: only one of them has {odd[0]}")
+        verb = "has" if odd[0] in saved else "lacks"
+        raise InputError(f"{path} is not a state of {learner.kind}: it {verb} {odd[0]}")
     for name, like in expected.items():
         if (found := saved[name]) is None:
             raise InputError(f"{path} lacks the array of {name}")

@@ -127,11 +127,14 @@ class Task(metaclass=Documented):
             rewards: The whole table [H, S, A], or under bandit feedback the rewards earned.
             key: A fresh `jax.random.key`, for a learner that draws random numbers.
             policy: The policy that played it. Give it if the episode is late, or ended early.
-            number: Which episode it was, from 0, for a learner of your own that asks.
+            number: Which episode it was, from 0. With `key`, it seeds the actions after an end.
         """
         table = None if policy is None else recorded.policy_table(policy, self.shape)
         path = recorded.checked_path(self.features, self.horizon, states, actions, table)
-        given = real_array("rewards", rewards)
+        count = None if number is None else np.int32(check_index("number", number, 2**31))
+        words = None if key is None else jax.random.key_data(key)
+        path = recorded.completed(self.features, self.horizon, path, table, words, count)
+        given = np.zeros(0) if recorded.is_empty(rewards) else real_array("rewards", rewards)
         if self.feedback == "bandit" and given.ndim == 1:
             given = recorded.earned_table(given, len(actions), self.shape)
         if isinstance(self.features, FactoredRows):
@@ -146,7 +149,6 @@ class Task(metaclass=Documented):
         episode = self.revealed(Episode(*to_device((*path, given))))._replace(key=key)
         if policy is None and number is None:
             return episode
-        count = None if number is None else np.int32(check_index("number", number, 2**31))
         return OffPolicyEpisode.of(episode.played_as(*to_device((count, table))))
 
 

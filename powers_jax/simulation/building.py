@@ -177,7 +177,8 @@ def _outcomes_shown(mdp: MDP, adversary: Adversary, feedback: Feedback) -> Outco
         return None
     if isinstance(mdp, AlteredMDP) and mdp.lost_outcomes:
         raise InputError(
-            f"noise = 'outcome' needs the kernel that {mdp.name} took its rewards from"
+            f"{mdp.name} keeps only the means of what its transitions paid, so it has no "
+            "outcomes to show; for noise, use 'bernoulli' or a number"
         )
     if mdp.outcomes is None:
         return None

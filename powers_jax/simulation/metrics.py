@@ -60,9 +60,11 @@ Metrics = tuple[tuple[str, Metric], ...]
 
 def theta_error(run: Snapshot) -> Array:
     """The root of the mean over stages of ‖θ̂_h − θ_h‖²; NaN for a learner with no θ̂."""
-    if (estimate := getattr(run.state, "theta_hat", None)) is None:
+    # A wrapper or a subclass may hold the estimate inside a state of its own.
+    nodes = jax.tree.leaves(run.state, is_leaf=lambda node: hasattr(node, "theta_hat"))
+    if len(found := [node.theta_hat for node in nodes if hasattr(node, "theta_hat")]) != 1:
         return jnp.array(jnp.nan)
-    return jnp.sqrt(jnp.square(estimate - run.theta).sum() / run.task.horizon)
+    return jnp.sqrt(jnp.square(found[0] - run.theta).sum() / run.task.horizon)
 
 
 def entropy(run: Snapshot) -> Array:

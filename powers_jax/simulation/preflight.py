@@ -100,11 +100,12 @@ def give_notices(problem: Problem, run: Run, float32: bool) -> None:
     sharing = (getattr(one, "share_stages", False) is True for one in with_all_held(run.learner))
     if any(sharing) and not mdp.stationary:
         notice(f"share_stages fits one theta to all stages, but those of {mdp.name} differ")
-    feedback, by_chance = run.world.feedback, mdp.outcomes is not None and is_fixed(run.adversary)
+    feedback, lost = run.world.feedback, getattr(mdp, "lost_outcomes", False)
+    by_chance = (lost or mdp.outcomes is not None) and is_fixed(run.adversary)
     if by_chance and feedback.kind == "bandit" and feedback.noise is None:
         notice(
             f"the rewards of {mdp.name} depend on chance, but this bandit feedback shows their "
-            "means; for what was really earned, give the feedback noise = 'outcome'"
+            f"means; give the feedback noise = {'bernoulli' if lost else 'outcome'!r}"
         )
     if float32 and (problem.episodes > _CHECKED_EPISODES or mdp.horizon > _CHECKED_HORIZON):
         notice(
