@@ -159,6 +159,8 @@ def test_a_full_list_grows_step_by_step_and_fails_loudly_under_a_trace(monkeypat
         state = update(task, state, episode)[0]
     with pytest.raises(pj.InputError, match="NaN"):
         learner.policy(task, state).probabilities(0, 0)
+    with pytest.raises(pj.InputError, match="Declare more `episodes`"):
+        learner.update(task, state, episodes[0])
 
 
 @pytest.mark.parametrize("support", ["known", "unknown"])

@@ -162,7 +162,10 @@ class Runner:
         shapes = jax.tree.map(np.shape, self.run.world)
         for seed, world in worlds.items():
             if jax.tree.flatten(jax.tree.map(np.shape, world)) != jax.tree.flatten(shapes):
-                raise InputError(f"the MDPs of seeds 0 and {seed} differ in shape or in functions")
+                raise InputError(
+                    f"the MDPs of seeds 0 and {seed} differ in shape or in functions. Tabular ones "
+                    "with known support also need equally many transitions; 'unknown' lifts that"
+                )
         return jax.tree.map(lambda *leaves: np.stack(leaves), *(worlds[seed] for seed in seeds))
 
     def inputs(self, batch: Batch) -> list[np.ndarray]:

@@ -52,7 +52,8 @@ class TablePolicy(NamedTuple):
         row = self.table[check_index("stage", stage, horizon), check_index("state", state, states)]
         if not isinstance(row, jax.core.Tracer) and np.isnan(row).any():
             raise InputError(
-                "the policy is NaN: an update failed, or a projection did not converge"
+                "the policy is NaN: an update failed, a projection did not converge, or a list of "
+                "counts outgrew the declared `episodes` under your own jit"
             )
         return row
 

@@ -19,6 +19,7 @@ from jax import Array, lax
 from powers_jax import limits
 from powers_jax.arrays import IN_RANGE, STATIC, at_stage, rows_at
 from powers_jax.components import is_builtin
+from powers_jax.errors import InputError
 from powers_jax.mdp.features import ListedFeatures
 from powers_jax.mdp.lists import Lists
 from powers_jax.mdp.stand_in import StandIn
@@ -56,6 +57,14 @@ class Tally(StandIn):
     @abc.abstractmethod
     def places(self) -> tuple[Any, Any]:
         """The row and the successor of each entry, in shapes that broadcast to `entries`."""
+
+    def check_whole(self) -> None:
+        """Refuse concrete counts that have lost a transition."""
+        if math.isnan(self.lost):
+            raise InputError(
+                "these counts have lost a transition: their list was full, and cannot grow under "
+                "your own jit or scan. Declare more `episodes`, or call `update` outside them"
+            )
 
     def cleared(self, due: Any) -> Self:
         """With no counts, if `due`."""
@@ -253,6 +262,7 @@ def growing(update: _Update) -> _Update:
     def grown(horizon: int, node: Any) -> Any:
         if not isinstance(node, Seen) or isinstance(node.filled, jax.core.Tracer):
             return node
+        node.check_whole()
         return node.with_room(int(node.filled.max()) + horizon // len(node.rows))
 
     @functools.wraps(update)

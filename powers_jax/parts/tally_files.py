@@ -11,14 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from powers_jax.errors import InputError
 from powers_jax.mdp.task import Task
 from powers_jax.parts.tallies import OnLists, Seen, Tally
 
 
 def listing_of(tally: Tally) -> np.ndarray:
-    if np.isnan(tally.lost):
-        raise InputError("these counts have lost a transition, so they cannot be saved")
+    tally.check_whole()
     entries = np.asarray(tally.entries)
     seen = entries.nonzero()
     rows, successors = (np.broadcast_to(x, entries.shape)[seen] for x in tally.places())
