@@ -38,6 +38,7 @@ _STUDIES = (
     "theory",
     "auto",
     "robustness",
+    "constraints",
     "recommended",
     "search",
 )

@@ -8,6 +8,7 @@ import powers_jax as pj
 from numpy_oracle import Oracle
 from powers_jax.precision import use_precision
 from powers_jax.reports.selection import View
+from powers_jax.studies import constraints
 
 UPSTREAM = np.tile([0.0, 1], (3, 1))
 
@@ -93,3 +94,14 @@ def test_breaking_the_constraint_wins_nothing(unit):
     assert results.summary().swims.tolist() == [0.45]
     assert results.tuning.final().mean(1).argmin() == 0
     assert View(results.tuning).ranked(range(4))[0] == 2
+
+
+@pytest.mark.slow
+def test_the_study_has_binding_problems_and_writes_its_table(monkeypatch, powers, tmp_path):
+    problems = constraints.problems()
+    assert all(mdp.constraint.binds for mdp, _ in problems.values())
+    monkeypatch.setattr(constraints, "problems", lambda: dict([*problems.items()][:1]))
+    for name, size in {"EPISODES": 32, "SEEDS": 3, "DRAWS": 3, "TUNING_SEEDS": 3}.items():
+        monkeypatch.setattr(constraints, name, size)
+    assert powers("study", "constraints", "--out", tmp_path).exit_code == 0
+    assert len((tmp_path / "constraints.csv").read_text().splitlines()) == 3
