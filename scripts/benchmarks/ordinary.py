@@ -2,19 +2,23 @@
 
 import time
 import timeit
+from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 
 import powers_jax as pj
 from benchmarks import timing
-from benchmarks.timing import Rows, nanoseconds
+from benchmarks.timing import Rows
 from powers_jax.arrays import to_device
-from powers_jax.batching import checking
+from powers_jax.batching.checking import Watched
+from powers_jax.batching.reference import Reference
 from powers_jax.simulation.building import build_world
 from powers_jax.simulation.episodes import Run, begin, measure, play
 
@@ -126,6 +130,7 @@ class Replaying(_Softmax):
     def update(self, task: pj.Task, state: Any, episode: pj.Episode) -> Any:
         (logits, buffer, count), (stages, *visits) = state, _path(task, episode)
         buffer = buffer.at[count % 200].set(jnp.stack(visits))
+        assert episode.key is not None
         drawn = buffer[jax.random.randint(episode.key, (8,), 0, jnp.minimum(count + 1, 200))]
         seen = (stages, drawn[:, 0], drawn[:, 1])
         logits = logits.at[seen].add(episode.rewards[seen] - 0.5)
@@ -141,30 +146,34 @@ LEARNERS = ScalarUpdates(), CountsAndPlans(), Inverses(), Network(), Replaying()
 MDPS = {"6 states": (6, 2, 4, 10), "30 states": (30, 4, 8, 20), "60 states": (60, 4, 40, 10)}
 
 
-def _by_hand(mdp: pj.MDP, learner: pj.Learner, episodes: int) -> Any:
-    run = to_device(Run(0, learner, pj.Fixed(), build_world(mdp, learner, pj.Fixed(), episodes)))
+def _by_hand(mdp: pj.MDP, learner: pj.Learner) -> Callable[[int], Any]:
+    run = to_device(Run(0, learner, pj.Fixed(), build_world(mdp, learner, pj.Fixed(), 1000)))
 
-    def one(seed: Any, run: Run) -> Any:
+    def one(seed: Any, run: Run, episodes: Any) -> Any:
         run = run._replace(seed=seed)
         last = lax.fori_loop(0, episodes, lambda k, old: play(run, old, k), begin(run, False))
-        return measure(run, last, jnp.int32(episodes))
+        return measure(run, last, episodes)
 
-    batch = jax.jit(jax.vmap(one, (0, None)))
-    return lambda: jax.block_until_ready(batch(jnp.arange(_SEEDS, dtype=jnp.uint32), run))
+    batch, seeds = jax.jit(jax.vmap(one, (0, None, None))), jnp.arange(_SEEDS, dtype=jnp.uint32)
+    return lambda episodes: jax.block_until_ready(batch(seeds, run, episodes))
+
+
+def _cpu_seconds(job: Callable[[int], Any], episodes: int) -> float:
+    return timeit.timeit(partial(job, episodes), timer=time.process_time, number=1)
 
 
 def on_one_core(name: str, place: int) -> None:
-    """Prints the steps, then our CPU time and that by hand."""
+    """Prints our CPU time for a step and that by hand, less the start-up of each."""
     mdp, learner = pj.random_mixture(*MDPS[name]), LEARNERS[place]
-    episodes = 400_000 // (mdp.horizon * len(mdp.initial) * mdp.dim)
-    jobs = (
-        timing.sweep(mdp, _SEEDS, episodes, learner, records=1).work,
-        _by_hand(mdp, learner, episodes),
-    )
-    tries = [
-        [timeit.timeit(job, timer=time.process_time, number=1) for job in jobs] for _ in range(3)
-    ]
-    print(_SEEDS * episodes * mdp.horizon, *map(min, zip(*tries, strict=True)))
+
+    def ours(episodes: int) -> Any:
+        return timing.sweep(mdp, _SEEDS, episodes, learner, records=1).work()
+
+    (by_hand := _by_hand(mdp, learner))(1)
+    more = min(9000, 2 + int(0.7 / _cpu_seconds(by_hand, 10) * 10))
+    turns = [(job, episodes) for job in (ours, by_hand) for episodes in (1, 1 + more)]
+    times = np.min([[_cpu_seconds(*turn) for turn in turns] for _ in range(3)], axis=0)
+    print(*(times[1::2] - times[::2]) / (_SEEDS * more * mdp.horizon))
 
 
 def against_vmap() -> Rows:
@@ -172,32 +181,32 @@ def against_vmap() -> Rows:
         row = {"learner": learner.__doc__}
         for name in MDPS:
             code = f"from benchmarks.ordinary import *; on_one_core({name!r}, {place})"
-            steps, ours, theirs = map(float, timing.child(code, one_core=True).lines[-1].split())
-            row[name] = f"{ours / theirs:.2f} of {nanoseconds(theirs / steps)} ns"
+            ours, theirs = map(float, timing.child(code, one_core=True).lines[-1].split())
+            row[name] = f"{ours / theirs:.2f}"
         yield row
 
 
 def check() -> Rows:
-    """The time inside comparisons, as a share of a sweep with a new program on one thread."""
-    spent, comparing = list[float](), checking.Lockstep
+    """What a sweep with a new program, on one thread, spends beside the program itself."""
+    compiling, comparing = list[float](), list[float]()
 
-    def timed(method: Any, *given: Any) -> Any:
+    def advance(self: Any, *given: Any, usual: Any = Watched.advance) -> Any:
         began = time.perf_counter()
-        result = method(*given)
-        spent.append(time.perf_counter() - began)
-        return result
+        reached = usual(self, *given)
+        comparing.append(time.perf_counter() - began - self.seconds)
+        return reached
 
-    class Timed(comparing):  # type: ignore[misc, valid-type]
-        def __init__(self, *given: Any) -> None:
-            timed(super().__init__, *given)
-            self.check = partial(timed, self.check)
+    def made(*given: Any, usual: Any = Reference.__init__) -> None:
+        compiling.append(timing.seconds(partial(usual, *given)))
 
-    checking.Lockstep = Timed  # type: ignore[misc]
-    mdp = pj.random_mixture(*MDPS["6 states"])
-    took = timing.seconds(timing.sweep(mdp, 10 * _SEEDS, 20_000, Inverses(), workers=1).work)
-    checking.Lockstep = comparing  # type: ignore[misc]
+    job = timing.sweep(pj.random_mixture(*MDPS["6 states"]), 960, 5000, Inverses(), workers=1)
+    with (
+        mock.patch.object(Watched, "advance", advance),
+        mock.patch.object(Reference, "__init__", made),
+    ):
+        took = timing.seconds(job.work)
     yield {
         "the sweep": f"{took:.0f} s",
-        "compiling the reference": f"{spent[0]:.1f} s",
-        "comparing": f"{sum(spent[1:]):.2f} s, {sum(spent[1:]) / took:.1%}",
+        "compiling the reference": f"{sum(compiling):.1f} s",
+        "comparing": f"{sum(comparing):.2f} s, {sum(comparing) / took:.1%}",
     }
