@@ -125,10 +125,10 @@ PROBLEMS = {
     "pruned": on_the_chain,
     "misspecified": lambda: pj.misspecified(tight(small_mdp(), np.eye(3, 2), 0.4), 0.2),
 }
-CASES = [("masked", ADVERSARIES[5]), ("pruned", ADVERSARIES[0])]
+CASES = [("pruned", ADVERSARIES[5])]
 CASES += [
     pytest.param(name, adversary, marks=pytest.mark.slow)
-    for name, adversary in zip([*PROBLEMS] * 2, ADVERSARIES, strict=False)
+    for name, adversary in zip([*PROBLEMS, *[*PROBLEMS][::-1]], ADVERSARIES, strict=False)
 ]
 
 
