@@ -201,8 +201,8 @@ def compiler() -> Rows:
     for card in CARDS:
         for mdp in (pj.hard_instance(), pj.river_swim(), dense, wide, pj.continuous()):
             yield row_for(card, mdp, POWERS)
-        for learner in (UCBVI, pj.Auto()):
-            yield row_for(card, garnet(), learner)
+        for counting in (UCBVI, pj.Auto()):
+            yield row_for(card, garnet(), counting)
         for learner in LEARNERS:
             yield row_for(card, small, learner)
 

@@ -49,6 +49,7 @@ _ROWS: dict[str, tuple[Callable[[], pj.MDP], pj.Learner, pj.Adversary, int, int]
 }
 # Where to look first. The other rows are tried only if it gains too little there.
 _MADE_FOR = {
+    "options": "wide mixture",
     "rows": "FrozenLake 4×4",
     "repeats": "FrozenLake 4×4",
     "hashing": "RiverSwim, `random` rewards",
