@@ -80,6 +80,7 @@ def test_arrays_with_costs_beside_their_rewards(tmp_path):
     assert (pj.load_mdp(path, **keys).constraint.costs[0] == C * [[1], [1], [0]]).all()
 
 
+@pytest.mark.filterwarnings("ignore::powers_jax.Notice")
 def test_an_episode_that_has_ended_costs_nothing():
     ending = MOVES.assign(terminal=MOVES.next_state == "top")
     listed = pj.load_mdp(ending, budget=25, **KEYS)
@@ -110,3 +111,15 @@ def test_an_experiment_file_has_a_grid_of_budgets(tmp_path):
     path.write_text(path.read_text().replace("[0, 9]", "-5"))
     refused = CliRunner().invoke(main, ["check", str(path)])
     assert refused.exit_code == 2 and "episode is -4" in refused.stderr
+
+
+def test_costs_that_no_episode_pays_are_not_passed_over():
+    with pytest.warns(pj.Notice) as heard:
+        ended = pj.constrained(pj.tabular_mdp(P, R, horizon=4, terminal=[2]), C, 25)
+    assert "cost nothing" in str(heard[-1].message)
+    assert (ended.constraint.costs[0] == C * [[1], [1], [0]]).all()
+    falls = MOVES.drop(columns="cost").assign(terminal=MOVES.next_state == "top")
+    with pytest.raises(pj.InputError, match="enters the states top"):
+        pj.constrained(pj.load_mdp(falls, **KEYS), C * [[0], [0], [1]], 25)
+    with pytest.raises(pj.InputError, match="at least -4"):
+        pj.make_task(FREE.features, horizon=4, episodes=1, costs=C, budget=-5)

@@ -68,6 +68,7 @@ def test_auto_keeps_the_budget_in_any_units(learner, feedback):
         assert results.final("violation")[row].mean() < 0.03 * episodes * unit
         assert results.final()[row].mean() < 0.05 * episodes * free.optimal_value
         assert mdp.constraint.binds
+    assert results.final("violation")[-1].max() < 1  # The uniform policy overspends by 3 at once.
 
 
 @pytest.mark.parametrize("unit", [1e-3, pytest.param(1e3, marks=pytest.mark.slow)])

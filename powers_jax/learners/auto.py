@@ -111,10 +111,13 @@ class Auto(Learner):
             jnp.int32(0), posteriors, *sums, jnp.zeros(()), logits, sums[0].total, bandit
         )
         if task.costs is not None:
-            state = state._replace(spending=Spending.start(task))
-        if self.tracking:
-            return TrackingState(state, Rivals.start(posteriors), Mix.start(task))
-        return state
+            spending = Spending.start(task)
+            table = spending.first_policy(task, self._model(task, state)[0])
+            state = state._replace(logits=_logits_of(task, table), spending=spending)
+        if not self.tracking:
+            return state
+        rivals, mix = Rivals.start(posteriors), Mix.start(task)
+        return TrackingState(state, rivals, mix._replace(table=table) if state.spending else mix)
 
     def policy(self, task: Task, state: Any) -> Policy:
         weights = state.mix.table if self.tracking else jnp.exp(state.logits)
@@ -183,7 +186,7 @@ class Auto(Learner):
             logits = log_plan(expected)
         else:
             table, price = within(lambda gains: _table_of(task, log_plan(gains)), expected)
-            logits = parts.masked(mask, jnp.log(table.clip(1e-35)), 0)
+            logits = _logits_of(task, table)
             spending = spending._replace(multiplier=price / (count + self.foresight))
         after = (
             state.episodes + 1,
@@ -220,6 +223,10 @@ class Auto(Learner):
 
 def _table_of(task: Task, logits: Array) -> Array:
     return parts.proportional_to(task, jnp.exp(logits)).table
+
+
+def _logits_of(task: Task, table: Array) -> Array:
+    return parts.masked(task.features.mask, jnp.log(table.clip(1e-35)), 0)
 
 
 def _coldest(task: Task, rewards: Array) -> Array:

@@ -13,6 +13,7 @@ from powers_jax.mdp.task import Episode, Task, initial_of
 _HALVINGS = 10
 _PATIENCE = 8  # A debt is paid off over this share, 1/8, of the episodes so far.
 _STEEPEST = 4  # The largest multiplier while there is no debt, in ranges of reward per cost.
+_FIRST_TEMPERATURE = 0.05  # Against prices of up to `_STEEPEST` for the range of the costs.
 _ROUNDING = 1e-6  # As a share of the range of an episode's cost.
 
 Plan = Callable[[Array], Array]
@@ -34,6 +35,16 @@ class Spending(NamedTuple):
     def start(cls, task: Task) -> Self:
         initial_of(task, "auto, under a constraint,")
         return cls(parts.Sum.zeros(), parts.Sum.zeros(), jnp.zeros(()))
+
+    def first_policy(self, task: Task, kernel: Any) -> Array:
+        """As close to uniform as the budget allows, under the prior's `kernel`."""
+
+        def plan(gains: Array) -> Array:
+            collapse = parts.soft(task.features.mask, jnp.asarray(_FIRST_TEMPERATURE))
+            q = parts.true_values(kernel, gains, collapse).q
+            return parts.softmax_policy(task, q / _FIRST_TEMPERATURE).table
+
+        return self.within(task, kernel, jnp.zeros(()), plan, jnp.zeros(task.shape))[0]
 
     def after(self, task: Task, kernel: Any, policy: Array, episode: Episode) -> Self:
         """With what the episode cost, less the luck of its start and of its actions.

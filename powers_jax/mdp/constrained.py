@@ -40,6 +40,14 @@ def as_told(costs: np.ndarray, budget: float, mask: Any) -> tuple[np.ndarray, An
     return scaled, np.float64((budget - len(costs) * low) / (high - low))
 
 
+def check_budget(costs: np.ndarray, budget: float, least: float, bound: str = "") -> None:
+    if budget < least - _SHORT * np.abs(costs).max((1, 2)).sum():
+        raise InputError(
+            f"no policy keeps budget = {budget:.10g}: the least expected cost of an episode is "
+            f"{bound}{least:.10g}"
+        )
+
+
 def constraint_on(
     kernel: Kernel, initial: np.ndarray, mask: Any, rewards: np.ndarray, costs: Any, budget: float
 ) -> Constraint:
@@ -48,11 +56,7 @@ def constraint_on(
     most_cost, most_reward = (np.abs(table).max((1, 2)).sum() for table in (costs, rewards))
     saved, advantages = plan_on_host(kernel, -costs, mask)
     least = 0 - float(initial @ saved)
-    if budget < least - _SHORT * most_cost:
-        raise InputError(
-            f"no policy keeps budget = {budget:.10g}: the least expected cost of an episode is "
-            f"{least:.10g}"
-        )
+    check_budget(costs, budget, least)
     extra = np.where(-advantages > _TIE * most_cost, -advantages, 0)
     free = Constraint(costs, float(budget), least, extra, 0.0, 0.0)
     gaps = plan_on_host(kernel, rewards, mask)[1]

@@ -24,7 +24,7 @@ from powers_jax.errors import InputError
 from powers_jax.helptext import Documented
 from powers_jax.mdp import recorded
 from powers_jax.mdp.amounts import stage_table
-from powers_jax.mdp.constrained import as_told
+from powers_jax.mdp.constrained import as_told, check_budget
 from powers_jax.mdp.distributions import start_distribution
 from powers_jax.mdp.episode import Episode, OffPolicyEpisode
 from powers_jax.mdp.factored import FactoredFeatures, FactoredRows
@@ -213,7 +213,10 @@ def with_budget(task: Task, costs: Any, budget: float) -> Task:
     """With costs in the user's units."""
     require_table(task, "a constraint")
     mask = task.features.mask
-    scaled, allowed = as_told(stage_table("costs", costs, task.shape, mask), budget, mask)
+    table = stage_table("costs", costs, task.shape, mask)
+    cheapest = table.min((1, 2), where=True if mask is None else mask, initial=np.inf)
+    check_budget(table, budget, cheapest.sum(), "at least ")
+    scaled, allowed = as_told(table, budget, mask)
     return dataclasses.replace(task, costs=scaled, budget=allowed)
 
 

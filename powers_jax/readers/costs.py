@@ -11,7 +11,10 @@ from pydantic import PlainValidator
 from powers_jax import files
 from powers_jax.arguments import Real, checked, real_array
 from powers_jax.errors import InputError, Notice, located, notice
+from powers_jax.mdp.altered import phases_of
+from powers_jax.mdp.amounts import stage_table
 from powers_jax.mdp.base import MDP, with_constraint
+from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.readers import account, columns, ids
 from powers_jax.readers.array_files import matlab_arrays
 from powers_jax.readers.formats import format_of
@@ -97,9 +100,11 @@ def _from_table(source: Any, mdp: MDP) -> np.ndarray:
         if grid.header is None:
             return _from_matrix(grid, mdp)
         found = columns.meanings_of(grid, _FORM, None, table.name)
-        if "successor" in found or "cost" not in found:
+        others = [(grid.header[n], grid.cells[n], n) for n, one in enumerate(found) if one is None]
+        doubtful = not all(columns.is_harmless(*other) for other in others)
+        if doubtful or "successor" in found or "cost" not in found:
             raise InputError(
-                f"the header is {account.listing(grid.header)}, but a table of costs has the "
+                f"the header is {account.listing(grid.header)}, but a table of costs has just the "
                 "columns state, action, cost and perhaps stage, or no header and a row for each "
                 "state. A cost that depends on the next state goes in the transition list"
             )
@@ -107,9 +112,29 @@ def _from_table(source: Any, mdp: MDP) -> np.ndarray:
 
 
 def _on_all_states(costs: Any, mdp: MDP) -> np.ndarray:
+    """[H, S, A]. An episode that has ended costs nothing, as it pays nothing."""
     table, own = real_array("costs", costs, finite=False), _own_states(mdp)
     short = table.ndim > 1 and table.shape[-2] == own < len(mdp.initial)
-    return np.insert(table, own, 0, axis=-2) if short else table
+    table = np.insert(table, own, 0, axis=-2) if short else table
+    table = stage_table("costs", table, mdp.reward_table.shape, mdp.mask)
+    if not isinstance(mdp, LinearMixtureMDP) or mdp.ended is None:
+        return table
+    names, charged = np.array(mdp.state_names or range(len(mdp.ended)), str), table.any((0, 2))
+    if (over := charged & mdp.ended).any():
+        shown = account.listing(names[over].tolist())
+        notice(f"an episode of {mdp.name} is over in the states {shown}, so they cost nothing")
+    moves, entered = phases_of(mdp)[0], mdp.initial > 0
+    entered[moves.successor[moves.successor != moves.state]] = True
+    if (dead := charged & ~entered & ~mdp.ended).any():
+        message = (
+            f"no episode of {mdp.name} enters the states {account.listing(names[dead].tolist())}, "
+            "so their costs are never charged. If a step towards one ends the episode, give that "
+            "step the cost, times its chance of doing so"
+        )
+        if not (charged & entered & ~mdp.ended).any():
+            raise InputError(message)
+        notice(message)
+    return np.where(mdp.ended[:, None], 0, table)
 
 
 def budgeted(
@@ -171,10 +196,10 @@ def constrained(mdp: MDP, costs: Costs = None, budget: Real | None = None) -> MD
             if costs is None
             else f"{mdp.name} has a constraint already, and one is the limit"
         )
-    inputs = dict(mdp.inputs)
     if mdp.constraint is not None:
-        costs = mdp.constraint.costs
-    elif is_frame(costs):
+        return with_constraint(mdp, mdp.constraint.costs, budget)
+    inputs = dict(mdp.inputs)
+    if is_frame(costs):
         costs = _from_table(costs, mdp)
     elif isinstance(costs, str | os.PathLike):
         if (kind := format_of(path := path_of(costs, "costs"), "costs")) == "text":

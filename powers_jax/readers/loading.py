@@ -103,7 +103,9 @@ def load_mdp(
             how = Naming(arrays or {}), keys, path.stem, kind == "matlab"
             mdp, others = from_named(held, *how) if budget is None else budgeted(budget, held, *how)
             harmless = {n: leftovers.changes_nothing(n, one, mdp) for n, one in others.items()}
-            leftovers.account_for(mdp.name, harmless, "array", "arrays", leftovers.MEANINGS)
+            costly = any(how[0].meaning(name, held) == "costs" for name in others)
+            hint = leftovers.MEANINGS + "; the key 'budget' makes the costs a constraint" * costly
+            leftovers.account_for(mdp.name, harmless, "array", "arrays", hint)
     mdp.parameters = {k: v for k, v in options.items() if k not in ("support", "rewards")}
     read = [one for one in (path, rewards) if one is not None and not is_frame(one)]
     mdp.inputs = {str(one): files.sha256(Path(one)) for one in read}
