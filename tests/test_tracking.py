@@ -32,6 +32,16 @@ def test_the_mix_follows_its_definition_in_one_state(float64):
     assert state.rivals.changes == 0
 
 
+def test_young_rivals_do_not_stay_copies_of_the_posterior_in_use():
+    task = pj.make_task(pj.tabular_features(2, 1), horizon=1, episodes=100)
+    learner = pj.Auto(tracking=True, share_stages=False)
+    state, changes = learner.init(task), []
+    for after in [0] * 70 + [1] * 10:
+        state, _ = learner.update(task, state, task.episode([0, after], [0], np.zeros(task.shape)))
+        changes.append(int(state.rivals.changes))
+    assert (changes[69], changes[-1]) == (0, 1)
+
+
 def test_it_follows_rewards_and_kernels_that_change():
     river = pj.river_swim(4, 6, support="unknown")
     swapped = pj.tabular_mdp(river.transitions()[0, :, ::-1], river.rewards[0], horizon=6)

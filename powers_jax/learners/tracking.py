@@ -19,7 +19,8 @@ _PRIOR = np.array([1, 4, 1, 1, 1, 1]) / 9
 _SEASONS = 8  # How many past reward tables the forecast remembers.
 # How many episodes each fresh rival may lag before it starts again. A slight change shows slowly.
 _PATIENCE = np.array([1, 8, 64])
-_MARGIN = 4.0  # Nats that a rival must lead by, beyond the log of the mean time between changes.
+_PACE = 0.5  # Nats that it must gain in each such span.
+_MARGIN = 3.0  # Nats that a rival must lead by, beyond the log of the mean time between changes.
 _TIE = 1e-6  # As a share of the values' range. Rounding must not choose among equal actions.
 _STALE = 64  # Under bandit feedback, an unseen reward fades to 1 over this many memories.
 
@@ -64,9 +65,13 @@ class Rivals(NamedTuple):
         kept, fit = _observed(task, episode, holder)
         rivals, fits = jax.vmap(lambda rival: _observed(task, episode, rival))(self.posteriors)
         leads, ages = self.leads + fits - fit, self.ages + 1
-        taken = leads.max() > _MARGIN + jnp.log1p(count / (self.changes + 1).astype(float))
-        best = parts.at_stage(rivals, leads.argmax().astype(jnp.int32))
-        again = taken | ((leads < 0) & (ages >= np.append(_PATIENCE, 0).astype(np.int32)))
+        # Going back to a known kernel needs no margin: if that is wrong, nothing has been lost.
+        margins = jnp.append(jnp.full(len(_PATIENCE), _MARGIN), jnp.where(self.changes, 0, _MARGIN))
+        beyond = leads - margins - jnp.log1p(count / (self.changes + 1).astype(float))
+        taken, best = beyond.max() > 0, parts.at_stage(rivals, beyond.argmax().astype(jnp.int32))
+        # One that has come to agree with the holder keeps its lead for ever, and would see nothing.
+        spans = ages[:-1].astype(float) / jnp.asarray(_PATIENCE, float)
+        again = taken | jnp.append((spans >= 1) & (leads[:-1] < _PACE * spans), leads[-1] < 0)
 
         def renewed(learned: Array, before: Array, fresh: Array, replaced: Array) -> Array:
             young = jnp.where(again[:-1].reshape(-1, *[1] * fresh.ndim), fresh, learned[:-1])
