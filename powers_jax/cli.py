@@ -41,6 +41,8 @@ _STUDIES = (
     "constraints",
     "recommended",
     "search",
+    "assumptions",
+    "tracking",
 )
 
 

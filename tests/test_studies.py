@@ -27,6 +27,7 @@ def shrunk(text):
     text = text.replace("[250, 1000, 4000, 16000]", "[200, 400]").replace(
         'precision = "float64"', ""
     )
+    text = re.sub(r"(?s)feedback = \[\n.*?\n\]", 'feedback = "full"', text)
     text = re.sub(r"(?s)rewards = \[\n.*?\n\]", "", text)
     small = '{ kind = "random_mixture", states = 3, actions = 2, dim = 3, horizon = 3 }'
     text = re.sub(r"(?s)mdp = \[\n.*?\n\]", f"mdp = [{small}]", text)
@@ -71,6 +72,8 @@ def rows(path):
         ("theory", "overtaking", 4),
         ("recommended", "recommended", 6),
         ("auto", "auto", 2),
+        ("assumptions", "assumptions", 4),
+        ("tracking", "tracking", 3),
         ("field", "field_by_adversary", 8),
         ("search", "search", 2),
     ],

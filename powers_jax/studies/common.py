@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from powers_jax.errors import Detached
-from powers_jax.experiments.experiment import Experiment
+from powers_jax.experiments.experiment import Experiment, Sweep
 from powers_jax.experiments.presets import PRESETS
 from powers_jax.experiments.toml_file import experiment_in, load_experiment
+from powers_jax.learners.base import Learner
 from powers_jax.reports import style
 from powers_jax.reports.curves import draw_curves
 from powers_jax.reports.names import Term, shown
@@ -46,6 +47,15 @@ class Findings(NamedTuple):
 
 def preset(name: str) -> Experiment:
     return load_experiment(PRESETS / f"{name}.toml")
+
+
+def learners_of(sweep: Sweep) -> dict[str, list[Learner]]:
+    """By label, to be tried on other problems."""
+    learners: dict[str, list[Learner]] = {}
+    for problem, learner, label in sweep.settings:
+        if problem is sweep.settings[0].problem:
+            learners.setdefault(label, []).append(learner)
+    return learners
 
 
 def tuned(name: str, out: Path, resources: Resources) -> View:
