@@ -19,6 +19,7 @@ from powers_jax.reports.page import Page
 from powers_jax.reports.selection import REGRETS, View, criterion_for, tunings_of
 from powers_jax.reports.tables import Table
 from powers_jax.store.results import Results
+from powers_jax.sweeps.criteria import Criterion
 from powers_jax.sweeps.results import opened, warnings_of
 
 _MOST_ANSWERS, _MOST_LISTED, _MOST_GRIDS = 6, 2000, 8
@@ -41,7 +42,8 @@ def _count(number: int, noun: str) -> str:
 
 def _searches(view: View) -> Iterator[str]:
     for tuning in tunings_of(view.results):
-        metric = shown(view.quantity(metric=tuning.get("metric", "regret")))
+        metric = shown(view.quantity(metric=(name := tuning.get("metric", "regret"))))
+        metric += " with penalty" * bool(Criterion(name).charged(view.results).any())
         whose = f" of {tuning['folder']}" if "folder" in tuning else ""
         yield (
             f"The settings{whose} were chosen "
