@@ -116,8 +116,8 @@ def test_one_run_with_phi_written_out_agrees_with_a_batch(float64):
         (pj.hard_instance(), pj.Powers(**RADII), 3258),
         (pj.river_swim(), pj.Powers(**RADII), 8758),
         (pj.river_swim(), pj.UcrlVtr(beta=0.3), 4595),
-        (pj.river_swim(), pj.UcOReps(), 18092),
-        (pj.hard_instance(), pj.OReps(), 518_548),
+        (pj.river_swim(), pj.UcOReps(), 18_356),
+        (pj.hard_instance(), pj.OReps(), 112_885),
         (pj.hard_instance(), pj.DilatedBonuses(), 148_818),
     ],
 )

@@ -29,9 +29,9 @@ _COPIES = 5  # Of a run's state: given, returned, carried by the loop, and tempo
 # episode iterates. They are fitted to XLA's figures; `scripts/benchmark estimates` checks them.
 _GPU_FACTORS = {
     (True, False): (1.0, 1.9),
-    (True, True): (1.4, 1.0),
+    (True, True): (1.7, 1.2),
     (False, False): (2.3, 1.0),
-    (False, True): (2.1, 1.35),
+    (False, True): (2.5, 1.6),
 }
 
 

@@ -45,7 +45,9 @@ def _experiments() -> list[tuple[list[str], Experiment]]:
     phases: Any = [LinearMixtureMDP(mdp.features, one, mdp.rewards, mdp.initial) for one in thetas]
     kernels = {f"misspecified, error {error}": misspecified(mdp, error) for error in (0.1, 0.3)}
     kernels[f"new θ every {episodes // 4} (dynamic regret)"] = changing(phases, episodes // 4)
-    altered = Experiment(kernels, learners, episodes=episodes, seeds=sweep.seeds, records=10)
+    altered = Experiment(
+        kernels, learners, episodes=episodes, seeds=sweep.seeds.tolist(), records=10
+    )
     altered._tuning = sweep.tuning
     return [([_words(problem.feedback) for problem in problems], source), (list(kernels), altered)]
 

@@ -85,7 +85,7 @@ def _alternating(out: Path, resources: Resources) -> Rows:
     sizes |= {"adversary": Alternating(), "records": 10}
     exact = finished(Experiment(mdps, learners, **sizes), out / "alternating", resources)
     # A trace of noise blinds the forecast, and leaves the mix to fend for itself.
-    noisy = Experiment(mdps[:2], learners, feedback=Feedback("full", noise=0.01), **sizes)
+    noisy = Experiment(mdps[:2], learners, feedback=Feedback(kind="full", noise=0.01), **sizes)
     views = {0.0: exact, 0.01: finished(noisy, out / "alternating_noisy", resources)}
     return [
         {"MDP": problem["mdp"], "noise": noise} | {k: view.interval(row) for k, row in rows.items()}
