@@ -73,6 +73,7 @@ def test_extreme_settings():
         assert regret == pytest.approx(30 * mdp.optimal_value - value, rel=1e-3), dict(setting)
 
 
+@pytest.mark.slow
 def test_degenerate_problems():
     bandit, zero = (
         pj.random_mixture(2, 2, 2, 1),

@@ -51,6 +51,7 @@ def test_learners_meet_the_same_random_rewards_and_seeds_do_not():
     assert (results.final("dynamic_regret") > results.final() + 5).all()
 
 
+@pytest.mark.slow
 def test_a_reward_function_is_the_same_as_its_tables():
     tables = np.random.default_rng(0).random((4, 3, 3, 2))
     function = pj.RewardFunction(function=lambda episode, key: jnp.asarray(tables)[episode % 4])

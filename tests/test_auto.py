@@ -65,6 +65,7 @@ def test_sharing_is_learned_from_the_data():
     assert shared.mean(1).tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_factored_features_are_refused():
     with pytest.raises(pj.InputError, match="auto needs mixture or tabular"):
         run(pj.continuous(2, grid=8), pj.Auto(), episodes=5)

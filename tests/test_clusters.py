@@ -318,6 +318,7 @@ def test_preempted_jobs_are_submitted_again(tmp_path, monkeypatch):
     assert submissions == [6, 3]
 
 
+@pytest.mark.slow
 def test_a_driver_starts_no_accelerator_and_leaves_the_choice_open(tmp_path):
     script = """if True:
         import jax, powers_jax as pj

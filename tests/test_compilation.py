@@ -44,6 +44,7 @@ def hedge(add):
 
 
 @pytest.mark.parametrize("loop", [counted, from_an_array, with_while])
+@pytest.mark.slow
 def test_a_learner_may_nest_its_loops(loop):
     """With `xla_cpu_copy_insertion_use_region_analysis`, XLA gets these loops wrong."""
 

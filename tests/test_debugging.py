@@ -50,6 +50,7 @@ def test_a_simulation_is_the_sweeps_run_in_the_users_states(learner, options):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.slow
 def test_own_code_sees_numbers_and_is_never_stale():
     seen, scale = [], [1.0]
 

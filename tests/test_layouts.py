@@ -88,6 +88,7 @@ def test_odd_shapes_in_every_layout(seed):
     ("dim", "learner", "lanes"),
     [(4, pj.Powers(**RADII), True), (33, pj.Powers(**RADII), False), (4, pj.Pomd(), False)],
 )
+@pytest.mark.slow
 def test_a_gpu_has_the_runs_last_where_the_costliest_product_is_phi(dim, learner, lanes):
     problem = Problem(pj.random_mixture(20, 2, dim, 4, concentration=1), pj.Fixed(), 6)
     runner = Runner(Recipe(problem, learner, (3, 6), "float64"))
@@ -98,6 +99,7 @@ def test_a_gpu_has_the_runs_last_where_the_costliest_product_is_phi(dim, learner
         np.testing.assert_allclose(values_in(runner, layout), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_one_run_with_phi_written_out_agrees_with_a_batch(float64):
     problem = Problem(pj.random_mixture(5, 2, 70, 3, concentration=1), pj.Fixed(), 6)
     runner = Runner(Recipe(problem, pj.Oppo(beta=0.1), (3, 6), "float64"))

@@ -110,6 +110,7 @@ def test_a_wrong_row_of_a_listed_mdp_is_named():
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_tally_teaches_what_the_table_teaches(learner, support, shape, form, feedback):
     table = kernel(**shape)
     mdp = sparse(table, support, mask=MASK)
@@ -143,6 +144,7 @@ def test_a_tally_reads_as_its_table():
     assert (jnp.sum(2 * counts), (counts == 1).sum(), np.max(counts)) == (6, 1, 2)
 
 
+@pytest.mark.slow
 def test_a_full_list_grows_step_by_step_and_fails_loudly_under_a_trace(monkeypatch):
     monkeypatch.setattr(tallies, "_BLOCK", 16)
     learner, table = pj.Ucbvi(**UCBVI), kernel()
@@ -164,6 +166,7 @@ def test_a_full_list_grows_step_by_step_and_fails_loudly_under_a_trace(monkeypat
 
 
 @pytest.mark.parametrize("support", ["known", "unknown"])
+@pytest.mark.slow
 def test_saved_counts_open_in_any_form(tmp_path, support):
     table, learner, path = kernel(30), pj.Ucbvi(), tmp_path / "state.npz"
     task = (mdp := sparse(table, support)).task(9)

@@ -176,6 +176,7 @@ def test_minus_infinity_marks_or_lies_under_the_mask():
         pj.tabular_mdp(KERNEL, np.where(mask, rewards, np.inf), horizon=3)
 
 
+@pytest.mark.slow
 def test_a_list_of_transitions_runs_like_a_table(monkeypatch):
     def regrets():
         kernel = np.stack([np.eye(12), np.roll(np.eye(12), 1, 1)], 1)

@@ -86,6 +86,7 @@ def test_no_edit_is_missed(edit, tmp_path):
     assert (sweep(None) != before).all()
 
 
+@pytest.mark.slow
 def test_a_subclass_is_traced_afresh_in_the_same_process():
     before, helper.RATE = sweep(None, Radius(beta=0.1)), 30.0
     np.testing.assert_allclose(sweep(None, Radius(beta=0.1)), sweep(None, pj.Oppo(beta=3)), 1e-4)
@@ -131,6 +132,7 @@ def test_an_edit_to_one_seeds_instance(tmp_path):
         attempt(7)
 
 
+@pytest.mark.slow
 def test_a_first_release_store_with_own_code(tmp_path, powers):
     shutil.copytree(STORED / "own_code_1", tmp_path, dirs_exist_ok=True)
     stored, words = (
@@ -149,6 +151,7 @@ def test_a_first_release_store_with_own_code(tmp_path, powers):
         assert result.exit_code == 2 and "--same-code" in result.stderr
 
 
+@pytest.mark.slow
 def test_pruning_is_not_inherited():
     class Pooled(pj.Oppo):
         def update(self, task, state, episode):
@@ -191,6 +194,7 @@ def test_hyperparameters_act_as_numbers():
         sweep(None, Doubled())
 
 
+@pytest.mark.slow
 def test_a_subclass_written_for_the_first_release():
     class ByHand(pj.Powers):
         def update(self, task, state, episode):
@@ -221,6 +225,7 @@ def test_every_optimizer_is_refused_or_runs():
     assert {"adam", "sm3", "rprop", "optimistic_adam"} <= set(accepted)
 
 
+@pytest.mark.slow
 def test_a_schedule_scales_an_optimizer_that_takes_only_a_number():
     halved = pj.Oppo(optimizer="sm3", learning_rate=0.4, schedule=lambda episode: 0.5)
     np.testing.assert_allclose(

@@ -120,6 +120,7 @@ def test_best_cases_agree_with_a_linear_programme(states):
         assert ball.best(0, jnp.asarray(values))[place] == pytest.approx(centre @ values - best.fun)
 
 
+@pytest.mark.slow
 def test_upper_and_lower_occupancies_bracket_the_truth():
     every = jnp.indices((H, S), jnp.int32)[1]
     for seed in range(4):
