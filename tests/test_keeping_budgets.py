@@ -63,12 +63,14 @@ def test_auto_keeps_the_budget_in_any_units(learner, feedback):
     free, episodes = pj.river_swim(3, 6, support="unknown"), 1000
     units = [(1, 0, 2), (1e-4, 0, 2), (500, -70, 2), (1, 0, 0)]
     mdps = [pj.constrained(free, k * UPSTREAM + c, k * b + 6 * c) for k, c, b in units]
-    results = run(mdps, learner, episodes=episodes, seeds=4, feedback=feedback)
+    results = run(mdps, learner, episodes=episodes, seeds=4, feedback=feedback, records=[1])
     for row, (mdp, (unit, _, _)) in enumerate(zip(mdps, units, strict=True)):
         assert results.final("violation")[row].mean() < 0.03 * episodes * unit
         assert results.final()[row].mean() < 0.05 * episodes * free.optimal_value
         assert mdp.constraint.binds
-    assert results.final("violation")[-1].max() < 1  # The uniform policy overspends by 3 at once.
+    # The uniform policy overspends by 3 at once. The price rises with debts, which a delay hides.
+    assert results.curves(3, "violation").loc[1].max() < 0.001
+    assert results.final("violation")[-1].max() < 1 + 3 * getattr(feedback, "delay", 0)
 
 
 @pytest.mark.parametrize("unit", [1e-3, pytest.param(1e3, marks=pytest.mark.slow)])
