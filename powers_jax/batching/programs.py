@@ -160,13 +160,12 @@ class Program:
         bounds, legs = jax.device_put(bounds_of([0]), device)
         with ThreadPoolExecutor(1) as pool:  # Each compilation fills only one core.
             starting = pool.submit(start)
-            advance = self._compile_advance(device, runs, self._shapes(device), bounds, legs)
+            advance = self._compile_advance(device, runs, self._shapes(legs.sharding), bounds, legs)
         return starting.result(), advance
 
-    def _shapes(self, device: Any) -> list[jax.ShapeDtypeStruct]:
+    def _shapes(self, place: Any) -> list[jax.ShapeDtypeStruct]:
         """Of a batch's progress."""
-        place, axis = jax.sharding.SingleDeviceSharding(device), (self.layout.width,)
-        shapes = []
+        axis, shapes = (self.layout.width,), []
         for leaf, own in zip(
             jax.tree.leaves(self.traces.progress), self.traces.carried, strict=True
         ):
