@@ -96,10 +96,14 @@ def bound_on(theta: np.ndarray, given: float | None) -> float:
     return float(given)
 
 
-def with_constraint(mdp: _M, costs: Any, budget: float) -> _M:
-    """A copy whose policies are to keep the budget."""
+def check_constrainable(mdp: MDP) -> None:
     if reason := mdp._unconstrainable():
         raise InputError(f"{mdp.name} cannot have a constraint: {reason}")
+
+
+def with_constraint(mdp: _M, costs: Any, budget: float) -> _M:
+    """A copy whose policies are to keep the budget."""
+    check_constrainable(mdp)
     made = copy.copy(mdp)
     vars(made).pop("optimal_value", None)
     problem = mdp.kernel, mdp.initial, mdp.mask, mdp.reward_table

@@ -13,7 +13,7 @@ from powers_jax.arguments import Real, checked, real_array
 from powers_jax.errors import InputError, Notice, located, notice
 from powers_jax.mdp.altered import phases_of
 from powers_jax.mdp.amounts import stage_table
-from powers_jax.mdp.base import MDP, with_constraint
+from powers_jax.mdp.base import MDP, check_constrainable, with_constraint
 from powers_jax.mdp.finite import LinearMixtureMDP
 from powers_jax.readers import account, columns, ids
 from powers_jax.readers.array_files import matlab_arrays
@@ -198,6 +198,7 @@ def constrained(mdp: MDP, costs: Costs = None, budget: Real | None = None) -> MD
         )
     if mdp.constraint is not None:
         return with_constraint(mdp, mdp.constraint.costs, budget)
+    check_constrainable(mdp)
     inputs = dict(mdp.inputs)
     if is_frame(costs):
         costs = _from_table(costs, mdp)
