@@ -16,7 +16,7 @@ FORMS = ("fast", "plain", "single")  # Rewritten; `jit` and `vmap` alone; one ru
 
 def forms_for(traces: Traces, plain: bool) -> list[str]:
     """Those that can be right. A callback must fire once for each run, and never for padding."""
-    if any(jaxprs.calls_back(one) or jaxprs.mixes_runs(one) for one in traces.all):
+    if traces.calls_back or any(map(jaxprs.mixes_runs, traces.all)):
         return ["single"]
     return list(FORMS[plain or traces.has_effects :])
 

@@ -24,7 +24,7 @@ from powers_jax.batching.layouts import MOST_LEGS, Layout
 from powers_jax.batching.lockstep import Lockstep, Mismatch
 from powers_jax.batching.tracing import Signature, Traces, traces_for
 from powers_jax.compiler.executables import Uncompilable, executable
-from powers_jax.compiler.jaxprs import calls_back, varies
+from powers_jax.compiler.jaxprs import varies
 from powers_jax.components import is_builtin
 from powers_jax.errors import InputError, notice
 from powers_jax.learners.base import Learner
@@ -249,7 +249,7 @@ class Runner:
         inputs, traces, layout = self.inputs(batch), self.traces, batch.layout
         program = batched(form, traces, layout, inputs, len(batch.seeds), device)
         # A callback would fire again in the reference, and its form is plain JAX on one run.
-        if (is_tested(device) and not self.has_user_code) or any(map(calls_back, traces.all)):
+        if (is_tested(device) and not self.has_user_code) or traces.calls_back:
             return self._played(program, form, batch, segment, seconds)
         if failure is not None:  # A plainer form may have the same fault.
             Lockstep(program, layout, inputs).check_where(failure)

@@ -72,6 +72,7 @@ class Traces:
                 "your code uses a `jax.new_ref` from outside, which all runs would share; "
                 "keep what changes in the state"
             )
+        self.calls_back = any(map(jaxprs.calls_back, self.all))
         self.has_effects = any(one.effects for one in self.all)
         given = list(signature.varying)
         # What passes through a mutable array or a callback cannot be followed.
@@ -103,7 +104,7 @@ class Traces:
     @functools.cached_property
     def name(self) -> tuple[Any, ...] | None:
         """What the compiled program depends on; None if that is more than the traces show."""
-        if OPAQUE in self.fingerprint or any(map(jaxprs.calls_back, self.all)):
+        if OPAQUE in self.fingerprint or self.calls_back:
             return None
         given = self.signature
         leaves = tuple((leaf.shape, str(leaf.dtype)) for leaf in given.leaves)
