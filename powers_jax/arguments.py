@@ -56,6 +56,14 @@ def check_value(target: Callable[..., Any], name: str, value: Any) -> Any:
         raise InputError(f"{name} = {reprlib.repr(value)}: {', or '.join(reasons)}") from None
 
 
+def accepts(target: Callable[..., Any], name: str, value: Any) -> bool:
+    try:
+        check_value(target, name, value)
+    except InputError:
+        return False
+    return True
+
+
 def check_keys(target: Callable[..., Any], given: Mapping[str, Any]) -> None:
     known = parameters_of(target)
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):

@@ -11,7 +11,8 @@ from typing import Any, ClassVar, Self, TypeVar, cast, dataclass_transform
 import jax
 import numpy as np
 
-from powers_jax.arguments import check_keys, check_value, parameters_of
+from powers_jax.arguments import accepts, check_keys, check_value, parameters_of
+from powers_jax.errors import InputError
 from powers_jax.helptext import Documented, inherit_arguments, readable
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -84,7 +85,7 @@ class Component(metaclass=Documented):
             if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
                 if isinstance(value, jax.Array):
                     value = np.asarray(value)[()]
-                vars(self)[field.name] = value = check_value(type(self), field.name, value)
+                vars(self)[field.name] = value = _checked(type(self), field.name, value)
                 if isinstance(value, Traced) and not is_builtin(type(self)):
                     vars(self)[field.name] = value.for_own_code(field.name)
             if self._traces(value) and not field.metadata.get("static"):
@@ -107,6 +108,16 @@ class Component(metaclass=Documented):
         component = object.__new__(cls)
         vars(component).update(constants, **dict(zip(names, leaves, strict=True)), _traced=names)
         return component
+
+
+def _checked(cls: type, name: str, value: Any) -> Any:
+    try:
+        return check_value(cls, name, value)
+    except InputError as error:
+        several = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
+        if not (several and len(value) and accepts(cls, name, value[0])):
+            raise
+        raise InputError(f"{error}; to try several, give the list to `pj.grid`") from None
 
 
 def fields_of(component: Any) -> tuple[dataclasses.Field[Any], ...]:

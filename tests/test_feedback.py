@@ -246,3 +246,16 @@ def test_init_draws_from_the_seed_and_summed_metrics_see_every_episode():
     np.testing.assert_allclose(found["earned"], found["return"], atol=1e-5)
     expected = {"numbers": 15, "expected": 12, "entropy": 6 * np.log(3)}
     assert {name: found[name][0] for name in expected} == pytest.approx(expected)
+
+
+def test_a_list_of_values_points_to_grid():
+    with pytest.raises(pj.InputError, match=r"delay = \[0, 10\].*pj.grid"):
+        pj.Feedback(delay=[0, 10])
+    with pytest.raises(pj.InputError, match=r"valid integer$"):
+        pj.Feedback(delay=["soon"])
+
+
+def test_a_metric_of_the_path_points_to_summed():
+    metrics = {"visits": lambda run: jnp.sum(run.states == 0)}
+    with pytest.raises(pj.InputError, match=r"metric 'visits'.*pj.Summed"):
+        pj.check(pj.Experiment(arms(), pj.Random(), episodes=1, metrics=metrics))

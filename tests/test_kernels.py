@@ -137,3 +137,8 @@ def test_a_learner_that_knows_the_kernel_is_told_each_one(kind):
     steps = list(pj.simulate(pj.changing(mdps, period=4), learner, episodes=16))
     favoured = [float(step.policy.table[0, 0, 1]) for step in steps]
     assert favoured[1] < favoured[3] and favoured[5] > favoured[7] and favoured[9] < favoured[11]
+
+
+def test_a_second_mdp_points_to_truth():
+    with pytest.raises(pj.InputError, match="`truth=`"):
+        pj.misspecified(small_mdp(), small_mdp(1))

@@ -1,9 +1,10 @@
 """Kernels that change from episode to episode, or that lie outside the learner's model."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import numpy as np
+from pydantic import BeforeValidator
 
 from powers_jax.arguments import Count, Probability, Seed, checked
 from powers_jax.environments.family import random_rows
@@ -145,9 +146,19 @@ def _longest_row(model: LinearMixtureMDP) -> float:
     return float(scales.max()) ** -2
 
 
+def _no_mdp(error: Any) -> Any:
+    if isinstance(error, MDP):
+        raise ValueError("should be a number; give the MDP with the true kernel as `truth=`")
+    return error
+
+
 @checked
 def misspecified(
-    mdp: MDP, error: Probability | None = None, seed: Seed = 0, *, truth: MDP | None = None
+    mdp: MDP,
+    error: Annotated[Probability | None, BeforeValidator(_no_mdp)] = None,
+    seed: Seed = 0,
+    *,
+    truth: MDP | None = None,
 ) -> LinearMixtureMDP:
     """The learner is told `mdp`'s features, but the kernel is (1 − ε)P + εQ. Regret is exact.
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from powers_jax import limits
-from powers_jax.arguments import Count, Positive, Seed, check_value, checked
+from powers_jax.arguments import Count, Positive, Seed, accepts, check_value, checked
 from powers_jax.components import Component, fields_of, is_builtin
 from powers_jax.errors import InputError, notice
 from powers_jax.helptext import Documented, readable
@@ -98,15 +98,7 @@ def _is_axis(target: Callable[..., Any], name: str, value: Any) -> bool:
     vector = isinstance(value, np.ndarray) and value.ndim == 1
     if not (vector or isinstance(value, list | range)):
         return False
-
-    def accepts(candidate: Any) -> bool:
-        try:
-            check_value(target, name, candidate)
-        except InputError:
-            return False
-        return True
-
-    return not accepts(value) or (not vector and accepts(object()))
+    return not accepts(target, name, value) or (not vector and accepts(target, name, object()))
 
 
 @checked

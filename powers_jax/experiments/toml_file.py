@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from powers_jax import files, limits
 from powers_jax.adversaries.base import Adversary
-from powers_jax.arguments import check_keys, check_value, parameters_of
+from powers_jax.arguments import accepts, check_keys, parameters_of
 from powers_jax.components import is_builtin
 from powers_jax.errors import InputError, located, unknown
 from powers_jax.experiments import kinds
@@ -97,18 +97,12 @@ def _as_meant(target: Callable[..., Any], name: str, value: Any) -> Any:
                 return make(*bounds)
     if isinstance(value, list):
         return [_as_meant(target, name, item) for item in value]
-    candidates = [value]
+    candidates: list[Any] = []
     if isinstance(value, str):
-        candidates += [value.strip().lower(), value.strip().upper()]
+        candidates = [value, value.strip().lower(), value.strip().upper()]
     elif isinstance(value, float) and value.is_integer():
-        candidates += [int(value)]
-    for candidate in candidates if len(candidates) > 1 else ():
-        try:
-            check_value(target, name, candidate)
-        except InputError:
-            continue
-        return candidate
-    return value
+        candidates = [value, int(value)]
+    return next((one for one in candidates if accepts(target, name, one)), value)
 
 
 def _made(block: _Block, arguments: dict[str, Any]) -> Any:

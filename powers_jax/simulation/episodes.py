@@ -16,7 +16,7 @@ from powers_jax.simulation import scores
 from powers_jax.simulation.delivery import Queue, deliver, empty_queue
 from powers_jax.simulation.draws import Draws, Purpose
 from powers_jax.simulation.guards import as_state, checked_table, checked_update, same_form
-from powers_jax.simulation.metrics import Metrics, Snapshot, Summed, evaluate
+from powers_jax.simulation.metrics import BetweenEpisodes, Metrics, Snapshot, Summed, evaluate
 from powers_jax.simulation.opponents import is_fixed, opponent_in
 from powers_jax.simulation.scores import Played, Sums
 from powers_jax.simulation.world import World
@@ -83,7 +83,8 @@ def measure(run: Run, progress: Progress, episodes: Array, own: Metrics = ()) ->
         return metrics
     world, state = run.world.seeded(run.seed).in_episode(episodes), progress.learner
     policy = run.learner.policy(world.task, state)
-    return metrics | evaluate(own, _snapshot(world, run.learner, state, policy, episodes))
+    snapshot = _snapshot(world, run.learner, state, policy, episodes)
+    return metrics | evaluate(own, BetweenEpisodes(*snapshot))
 
 
 def _summed(

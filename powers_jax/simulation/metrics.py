@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import entr
 
-from powers_jax.errors import InputError, unknown
+from powers_jax.errors import InputError, located, unknown
 from powers_jax.mdp.task import Task
 from powers_jax.parts.policies import Policy
 
@@ -33,7 +33,7 @@ class Snapshot(NamedTuple):
         episode: How many episodes have been played.
         learner: The learner, with its hyperparameters.
         value: A function from rewards [H, S, A] to their true expected sum under `policy`.
-        states: For a `Summed` metric, the [H + 1] states that `policy` then met; otherwise None.
+        states: Only for a `Summed` metric: the [H + 1] states that `policy` then met.
         actions: Likewise its [H] actions.
         rewards: Likewise that episode's true rewards [H, S, A], in the MDP's units.
 
@@ -52,6 +52,16 @@ class Snapshot(NamedTuple):
     states: Any = None
     actions: Any = None
     rewards: Any = None
+
+
+def _of_an_episode(_: Snapshot) -> Any:
+    raise InputError("to see an episode's states, actions or rewards, wrap it in `pj.Summed`")
+
+
+class BetweenEpisodes(Snapshot):
+    """It refuses what it lacks: with None there, `run.states == 0` would count 0 in silence."""
+
+    states = actions = rewards = property(_of_an_episode)
 
 
 Metric = Callable[[Snapshot], Any]
@@ -134,8 +144,10 @@ def metrics_of(given: Any) -> Metrics:
 
 
 def evaluate(metrics: Metrics, run: Snapshot) -> dict[str, Array]:
-    found = {name: jnp.asarray(metric(run)).astype(float) for name, metric in metrics}
-    for name, value in found.items():
+    found = {}
+    for name, metric in metrics:
+        with located(f"the metric {name!r}"):
+            found[name] = value = jnp.asarray(metric(run)).astype(float)
         if value.size != 1:
             raise InputError(f"the metric {name!r} gives shape {list(value.shape)}, not one number")
     return {name: value.reshape(()) for name, value in found.items()}
