@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 import powers_jax as pj
 from powers_jax.mdp.transitions import Transitions
+from powers_jax.simulation.building import build_world
 
 K = 24
 GAINS = np.random.default_rng(0).random((K, 3))
@@ -174,6 +175,29 @@ def test_an_outcome_belongs_to_its_transition_and_means_get_a_notice():
     with pytest.raises(pj.InputError, match="plays other rewards"):
         options = {"adversary": pj.Switching(), "feedback": pj.Feedback(noise="outcome")}
         pj.simulate(coin_flip(), pj.Random(), episodes=1, **options)
+
+
+def test_outcomes_are_shown_under_any_kernel_that_keeps_their_means():
+    def outcomes(mdp):
+        feedback = pj.Feedback(noise="outcome")
+        return build_world(mdp, pj.Random(), pj.Fixed(), 1, feedback=feedback).outcomes
+
+    shop, other = pj.inventory(2, 2), pj.inventory(2, 2, demand=0.3)
+    for same in (pj.misspecified(shop, 0), pj.changing([shop, shop], smooth=True)):
+        jax.tree.map(np.testing.assert_array_equal, outcomes(same), outcomes(shop))
+    moved = pj.misspecified(shop, 0.01)
+    for mdp in (moved, pj.changing([shop, other]), pj.misspecified(moved, 0)):
+        with pytest.raises(pj.InputError, match="depends on where it leads"):
+            outcomes(mdp)
+
+    # A coin that is flipped in state 0 pays alike wherever the wrong kernel leads.
+    coin = pj.tabular_mdp(np.eye(2)[:, None], np.array([[0.25], [0]]), horizon=1, layout="SAS")
+    columns = [0] * 3, [0, 0, 1], [0] * 3, [0, 0, 1], [0.75, 0.25, 1]
+    coin.outcomes = Transitions((1, 2, 1), *map(np.array, columns)), np.array([0, 1.0, 0])
+    paid = jax.device_put(outcomes(pj.misspecified(coin, 0.5)))
+    draw = jax.jit(jax.vmap(paid.draw, (None, None, 0)))
+    uniforms = (np.arange(8)[:, None] + 0.5) / 8
+    assert draw(np.array([0, 1]), np.array([0]), uniforms).mean() == 0.25
 
 
 def test_a_feedback_of_ones_own():

@@ -43,8 +43,11 @@ class AlteredMDP(LinearMixtureMDP):
         for name in _KEPT:
             setattr(self, name, getattr(first, name))
         self.model, self.thetas, self.period, self.smooth = model, thetas, period, smooth
-        # Its rewards stay the means that they were, so the outcomes behind them no longer apply.
-        self.lost_outcomes = first.outcomes is not None or getattr(first, "lost_outcomes", False)
+        # Regret is scored on the means of `first`, so outcomes with other means cannot be shown.
+        paid = first.outcomes
+        lost = paid is not None and not all(_keeps_means(phase, *paid) for phase in phases)
+        self.outcomes = None if lost else paid
+        self.lost_outcomes = lost or getattr(first, "lost_outcomes", False)
         layers = max(phase.shape[0] for phase in phases)
         every = stacked([in_layers(phase, layers) for phase in phases])
         successors, table = every.listed(every.merged())
@@ -69,6 +72,18 @@ class AlteredMDP(LinearMixtureMDP):
     @property
     def stationary(self) -> bool:
         return self.kernels.shape[1] == 1 and (self.mask is None or len(self.mask) == 1)
+
+
+def _keeps_means(kernel: Transitions, moves: Transitions, paid: np.ndarray) -> bool:
+    """Whether what `moves` pay has the same means under `kernel`. Any other move pays the mean."""
+    kernel = in_layers(kernel, max(kernel.shape[0], moves.shape[0]))
+    shape = (*moves.shape, moves.shape[1])
+    codes = [np.ravel_multi_index(one[1:5], shape, mode="wrap") for one in (moves, kernel)]
+    distinct, places = np.unique(np.concatenate(codes), return_inverse=True)
+    listed, met = np.split(places, [len(paid)])
+    excess = paid - (moves.total(paid) / moves.total().clip(1e-300))[moves[1:4]]
+    chances, sums = (np.bincount(listed, moves.probability * x, len(distinct)) for x in (1, excess))
+    return abs(kernel.total((sums / chances.clip(1e-300))[met])).max() <= 1e-6 * np.ptp(paid)
 
 
 def phases_of(mdp: LinearMixtureMDP) -> list[Transitions]:

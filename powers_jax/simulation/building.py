@@ -177,8 +177,9 @@ def _outcomes_shown(mdp: MDP, adversary: Adversary, feedback: Feedback) -> Outco
         return None
     if isinstance(mdp, AlteredMDP) and mdp.lost_outcomes:
         raise InputError(
-            f"{mdp.name} keeps only the means of what its transitions paid, so it has no "
-            "outcomes to show; for noise, use 'bernoulli' or a number"
+            f"noise = 'outcome' cannot be shown on {mdp.name}: what a step pays depends on where "
+            "it leads, so another kernel moves the mean rewards away from those that regret is "
+            "scored on; use 'bernoulli' or a number"
         )
     if mdp.outcomes is None:
         return None

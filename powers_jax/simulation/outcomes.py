@@ -36,12 +36,13 @@ class Outcomes(NamedTuple):
         return cls(*entries, spans.reshape(*listed.shape, 2), np.arange(counts.max(), dtype="i4"))
 
     def draw(self, states: Array, actions: Array, uniforms: Array) -> Array:
-        """[H]: a reward for each step, given where it led."""
+        """[H]: a reward for each step, given where it led. An unlisted move pays any of its row."""
 
         def one(stage: Array, state: Array, action: Array, after: Array, uniform: Array) -> Array:
             start, end = row_of(self.spans, stage, state, action)
             places = jnp.minimum(start + self.places, end - 1)
-            fits = (start + self.places < end) & (self.successors[places] == after)
+            there = self.successors[places] == after
+            fits = (start + self.places < end) & (there | ~there.any())
             return self.rewards[places[draw(jnp.where(fits, self.chances[places], 0), uniform)]]
 
         stages = jnp.arange(len(actions), dtype=jnp.int32)
