@@ -73,6 +73,29 @@ def test_bad_early_ends(recorded, message):
         task.episode(*recorded, policy=np.full(task.shape, 0.5))
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pj.river_swim(3, 1),
+        lambda: pj.garnet(9, 2, 2, 1),
+        lambda: pj.river_swim(130, 1),
+        lambda: pj.hard_instance(2, 3, base_probability=0.3),
+    ],
+    ids=["dense", "padded", "listed", "mixture"],
+)
+def test_a_step_that_the_features_rule_out_gets_a_notice(make, recwarn):
+    task = (mdp := make()).task(5)
+    kernel, actions = mdp.transitions()[0, :, 1], [1] * mdp.horizon
+    for after in range(min(len(kernel), 9)):
+        states = [1, after]
+        while len(states) <= mdp.horizon:
+            states.append(kernel[states[-1]].argmax())
+        recwarn.clear()
+        task.episode(states, actions, np.zeros(task.shape))
+        said = any(f"from state 1 to {after} under action 1" in str(w.message) for w in recwarn)
+        assert said == (kernel[1, after] == 0)
+
+
 def test_q_learning_against_its_definition(float64):
     mdp, learner = small_mdp(), pj.OptimisticQLearning(radius_scale=0.02)
     task, q, visits = mdp.task(40), np.full((4, 3, 2), 3.0), np.zeros((3, 3, 2))

@@ -3,15 +3,13 @@
 import itertools
 from typing import Any
 
-import jax
 import numpy as np
 
 from powers_jax.arguments import check_shape, real_array
-from powers_jax.arrays import to_device
 from powers_jax.errors import InputError, notice
 from powers_jax.mdp.distributions import ROUNDING
 from powers_jax.mdp.factored import FactoredRows
-from powers_jax.mdp.features import FeatureMap
+from powers_jax.mdp.features import FeatureMap, ListedFeatures, MixtureFeatures
 
 _ENDS = itertools.count()  # Seeds the draws of an early end that comes with no key or number.
 
@@ -56,7 +54,30 @@ def checked_path(
     tabled = policy is not None and not getattr(features, "history", 0)
     if tabled and not (chances := policy[np.arange(steps), visited[:-1], chosen]).all():  # type: ignore[index]
         raise InputError(f"policy gives no chance to the action at stage {chances.argmin()}")
+    for state, action, after in zip(visited, chosen, visited[1:], strict=False):
+        if not _allows(features, state, action, after):  # No error: the model may be misspecified.
+            notice(
+                f"the features rule out the step from state {state} to {after} under action "
+                f"{action}, so a learner will pass over it or fit a wrong kernel; check the "
+                "episode, or widen the support"
+            )
+            break
     return visited, chosen
+
+
+def _allows(features: Any, state: Any, action: Any, after: Any) -> bool:
+    """Whether φ(after|state, action) may be other than 0. It builds no table over next states."""
+    if isinstance(features, FactoredRows):
+        return True
+    if isinstance(features, ListedFeatures):
+        if (lists := features.lists) is None:
+            return True
+        first, count = (np.asarray(x)[state, action] for x in (lists.starts, lists.lengths))
+        return after in np.asarray(lists.successors)[first:].ravel()[:count]
+    table = features.vectors if isinstance(features, MixtureFeatures) else features.scales
+    used: Any = np.atleast_2d(np.asarray(table)[0, state, action]).any(0)
+    listed = features.successors
+    return used[after] if listed is None else after in np.asarray(listed)[0, state, action, used]
 
 
 def is_empty(values: Any) -> bool:
@@ -80,14 +101,11 @@ def completed(
     weights = np.ones((len(stages), features.shape[1]))
     if features.mask is not None:
         weights *= np.asarray(features.mask)[stages % len(features.mask), last]
-    if not isinstance(features, FactoredRows):
-        here, state = to_device((np.eye(1, features.shape[0], last)[0], np.int32(last)))
-        available = np.flatnonzero(weights.any(0)).astype(np.int32)
-        stays = jax.vmap(lambda action: features.integrate_at(0, here, state, action))(available)
-        if not (fine := np.any(stays, 1)).all():
+    for action in np.flatnonzero(weights.any(0)):
+        if not _allows(features, last, action, last):
             raise InputError(
                 f"the episode ended early in state {last}, but the features do not let "
-                f"action {available[fine.argmin()]} stay there; end it in an absorbing state"
+                f"action {action} stay there; end it in an absorbing state"
             )
     if policy is not None and not getattr(features, "history", 0):
         weights *= policy[stages, last]
