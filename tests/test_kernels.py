@@ -7,7 +7,7 @@ from helpers import dense_features, run, small_mdp, uniforms_of
 import powers_jax as pj
 from numpy_oracle import roll_out
 from powers_jax.experiments.kinds import LEARNERS
-from powers_jax.store.describing import mdp_digest
+from powers_jax.store.describing import describe_mdp, mdp_digest
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*changes only the kernel")
 
@@ -142,3 +142,16 @@ def test_a_learner_that_knows_the_kernel_is_told_each_one(kind):
 def test_a_second_mdp_points_to_truth():
     with pytest.raises(pj.InputError, match="`truth=`"):
         pj.misspecified(small_mdp(), small_mdp(1))
+
+
+def test_regret_is_called_dynamic_whoever_made_the_changing_mdp(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import powers_jax as pj\ndef rivers(): return pj.changing([pj.river_swim()] * 2)"
+    )
+    (file := tmp_path / "own.toml").write_text(
+        'episodes = 9\nlearners.kind = "random"\nmdp.kind = "own.py:rivers"'
+    )
+    mdp = pj.load_experiment(file)._settings[0].problem.mdp
+    for one in (mdp, pj.misspecified(mdp)):
+        assert describe_mdp(one).parameters["regret"] == "dynamic"
+    assert "regret" not in describe_mdp(pj.misspecified(small_mdp())).parameters

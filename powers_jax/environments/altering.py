@@ -135,7 +135,7 @@ def changing(
     mdp.theta_bound = max(float(norms.max()), *(member.theta_bound for member in members))
     mdp.name = f"changing {members[0].name}"
     mdp.inputs = {path: digest for member in members for path, digest in member.inputs.items()}
-    mdp.parameters = _shown(members) | {"period": period, "smooth": smooth, "regret": "dynamic"}
+    mdp.parameters = _shown(members) | {"period": period, "smooth": smooth}
     return mdp
 
 

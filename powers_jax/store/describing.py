@@ -123,6 +123,8 @@ def _without_constraint(mdp: MDP, with_code: bool) -> str:
 def describe_mdp(source: MDP | PerSeed) -> Description:
     mdp = source.example if isinstance(source, PerSeed) else source
     parameters = {key: shown(value) for key, value in mdp.parameters.items() if value is not None}
+    if isinstance(mdp, AlteredMDP) and mdp.changes:
+        parameters["regret"] = "dynamic"
     if mdp.support:
         parameters["support"] = mdp.support
     if isinstance(source, PerSeed):
