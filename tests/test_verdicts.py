@@ -136,15 +136,16 @@ def test_rounding_noise_is_zero_and_negative_regret_is_explained():
 @pytest.mark.slow
 def test_dynamic_regret_is_called_so():
     moving = pj.changing([small_mdp(), small_mdp(1)], period=10)
-    alone, mixed = (
-        View(run(mdps, PAIR, episodes=40, seeds=2)) for mdps in (moving, [small_mdp(), moving])
-    )
+    both = [small_mdp(), {"a name that is far too long for the tick of an axis " * 2: moving}]
+    alone, mixed = (View(run(mdps, PAIR, episodes=40, seeds=2)) for mdps in (moving, both))
     for table in (rankings.main_table, rankings.comparison):
         assert "dynamic regret" in table(alone).latex() and "dynamic regret" in table(mixed).latex()
     assert alone.problem_name(0, short=True) == "changing random mixture"
     assert "least dynamic regret" in rankings.answer(alone, alone.problems[0])
     labels = [ax.get_ylabel() for ax in regret_figure(mixed, mixed.problems, Options()).axes]
     assert labels == ["regret", "dynamic regret"]
+    ticks = sensitivity.problem_figure(mixed).axes[0].get_xticklabels()
+    assert ["dynamic regret" in tick.get_text() for tick in ticks] == [False, True]
 
 
 @pytest.mark.slow

@@ -28,8 +28,10 @@ class _Axis(NamedTuple):
 
 def _axis(view: View, rows: Sequence[int], column: str, most: int = _MOST_LEVELS) -> _Axis:
     values = [view.rows[row].get(column) for row in rows]
+    notes: dict[Any, str] = {}  # They are added last, since a long name is cut short.
     if column in ("mdp", "rewards"):
-        values = [view.problem_part(row, column) + view.regret_note(row) for row in rows]
+        values = [view.problem_part(row, column) for row in rows]
+        notes = dict(zip(values, map(view.regret_note, rows), strict=True))
     numeric = all(type(value) in (int, float) for value in values)
     distinct: list[Any] = list(dict.fromkeys(values))
     if numeric:
@@ -41,11 +43,11 @@ def _axis(view: View, rows: Sequence[int], column: str, most: int = _MOST_LEVELS
         shown(Term(texts[v])) if per_level == 1 else f"≥{v:.3g}" for v in distinct[::per_level]
     ]
     level = np.array([place[value] for value in values])
-    return _Axis(
-        level,
-        [style.plain(n.replace("log_det", "log det"), 20, 3) for n in names],
-        np.array(values) if numeric else None,
-    )
+    names = [
+        style.plain(n.replace("log_det", "log det"), 20, 3) + notes.get(v, "").replace(", ", ",\n")
+        for n, v in zip(names, distinct[::per_level], strict=True)
+    ]
+    return _Axis(level, names, np.array(values) if numeric else None)
 
 
 def _thin(view: View, rows: Sequence[int]) -> np.ndarray:
