@@ -7,9 +7,12 @@ from helpers import random_episodes, run, small_mdp
 from scipy.special import softmax
 
 import powers_jax as pj
+from powers_jax.experiments.experiment import sweep_of
 from powers_jax.simulation.building import build_world
 from powers_jax.simulation.metrics import theta_error
 from powers_jax.store.describing import describe_component
+from powers_jax.sweeps.dividing import _suggest_wrappers
+from powers_jax.sweeps.planning import groups_of
 
 GAINS = np.random.default_rng(0).random((24, 3))
 
@@ -77,6 +80,21 @@ def test_the_inner_learner_gets_its_survey_and_its_kernel():
         alone, wrapped = told(base), told(Passing(base=pj.Restart(base=base, every=50)))
         assert alone.survey is not None or hasattr(alone, "kernel")
         jax.tree.map(np.testing.assert_array_equal, wrapped, alone)
+
+
+def test_a_plain_learner_that_holds_a_grid_is_pointed_to_wrapper(recwarn):
+    class Holding(pj.Random):
+        base: pj.Learner = pj.Oppo()
+
+    def checked(outer, betas):
+        recwarn.clear()
+        learners = pj.grid(outer, base=pj.grid(pj.Oppo, beta=betas))
+        groups = groups_of(sweep_of(pj.Experiment(small_mdp(), learners, episodes=[2, 3])))
+        _suggest_wrappers(groups)
+        return len(groups) // 2, sum("pj.Wrapper" in str(w.message) for w in recwarn)
+
+    assert checked(Holding, [0.1, 1, 3]) == (3, 1)
+    assert checked(Holding, [0.1]) == checked(Passing, [0.1, 1, 3]) == (1, 0)
 
 
 def test_the_inner_learner_is_refused_by_its_name():

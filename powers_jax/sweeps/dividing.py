@@ -14,6 +14,9 @@ from powers_jax.batching.hardware import Hardware
 from powers_jax.batching.layouts import Layout, batch_bytes, batch_count, choose_layout, state_bytes
 from powers_jax.batching.runner import Batch, Runner, numbers_of
 from powers_jax.batching.tracing import Traces
+from powers_jax.errors import notice
+from powers_jax.learners.base import held_by, with_all_held
+from powers_jax.learners.wrapper import Wrapper
 from powers_jax.simulation.problem import PerSeed
 from powers_jax.store.digests import digest
 from powers_jax.store.manifest import Manifest, seeds_in
@@ -64,7 +67,21 @@ def checked(
     for group in groups:
         choose_layout(group.runner.traces, hardware, 1, width)
         group.check()
+    _suggest_wrappers(groups)
     return groups
+
+
+def _suggest_wrappers(groups: list[Group]) -> None:
+    """To any other learner, one that it holds is a constant of the program."""
+    settings = defaultdict(set)
+    for outer in (one for group in groups for one in with_all_held(group.recipe.learner)):
+        for name, held in () if isinstance(outer, Wrapper) else held_by(outer).items():
+            settings[type(outer), name, type(held)].add(tuple(numbers_of(held)))
+    for cls in dict.fromkeys(key[0] for key, numbers in settings.items() if len(numbers) > 1):
+        notice(
+            f"{cls.__name__} compiles again for each setting of the learner that it holds; "
+            "as a subclass of `pj.Wrapper` it would compile a grid once"
+        )
 
 
 def shapes_of(runner: Runner) -> str:
