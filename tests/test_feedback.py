@@ -238,6 +238,8 @@ def test_feedback_in_a_file(tmp_path):
 
     full, bandit, late = load('feedback = ["Full", { kind = "bandit", delay = [0, 1e1] }]')
     assert (full, bandit, late.kind, late.delay) == ("full", "bandit", "bandit", 10)
+    spread = load("feedback = { delay = { log_grid = [1, 100, 3] } }")
+    assert [one.delay for one in spread] == [1, 10, 100]
     for line, message in [
         ("feedback = { dealy = 1 }", "did you mean 'delay'"),
         ("feedback = { delay = -1 }", "delay = -1"),

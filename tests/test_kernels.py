@@ -155,3 +155,17 @@ def test_regret_is_called_dynamic_whoever_made_the_changing_mdp(tmp_path):
     for one in (mdp, pj.misspecified(mdp)):
         assert describe_mdp(one).parameters["regret"] == "dynamic"
     assert "regret" not in describe_mdp(pj.misspecified(small_mdp())).parameters
+
+
+@pytest.mark.parametrize("mdps", ['["river_swim", "garnet"]', "{ states = 3 }", "[]"])
+def test_mdps_inside_another_are_tables_with_a_kind(tmp_path, mdps):
+    (file := tmp_path / "bare.toml").write_text(
+        f'episodes = 9\nlearners.kind = "random"\nmdp = {{ kind = "changing", mdps = {mdps} }}'
+    )
+    with pytest.raises(pj.InputError, match=r"mdps should be a table, \{ kind"):
+        pj.load_experiment(file)
+
+
+def test_a_seed_that_draws_nothing_gets_a_notice():
+    with pytest.warns(pj.Notice, match="seed changes nothing"):
+        pj.misspecified(small_mdp(), seed=1, truth=small_mdp())

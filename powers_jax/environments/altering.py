@@ -180,6 +180,8 @@ def misspecified(
         theirs, share = phases_of(rest[0]), 1.0 if error is None else error
         source: dict[str, Any] = {"truth": rest[0].name}
         source |= {f"truth.{key}": value for key, value in rest[0].parameters.items()}
+        if seed:
+            notice("misspecified draws nothing when it has a `truth`, so its seed changes nothing")
         if rest[0].constraint:
             raise InputError("truth gives only its kernel; put the constraint on `mdp`")
         if len(theirs) > 1:

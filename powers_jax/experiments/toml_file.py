@@ -94,7 +94,7 @@ def _as_meant(target: Callable[..., Any], name: str, value: Any) -> Any:
             if not isinstance(bounds, list) or len(bounds) != parts:
                 raise InputError(f"{name}: {form} takes [{', '.join(parameters_of(make))}]")
             with located(name):
-                return make(*bounds)
+                return _as_meant(target, name, make(*bounds))
     if isinstance(value, list):
         return [_as_meant(target, name, item) for item in value]
     candidates: list[Any] = []
@@ -180,11 +180,13 @@ class _Reader:
                 blocks.append(_Block("feedback", target, axes, None, False))
         return blocks
 
-    def held(self, name: str, value: Any, known: kinds.Kinds) -> Any:
+    def held(self, name: str, value: Any, known: kinds.Kinds, own: bool) -> Any:
         """The learners or MDPs that tables inside a table stand for, with their grids laid out."""
         tables = value if isinstance(value, list) else [value]
-        if not all(isinstance(table, dict) and "kind" in _lower_keys(table) for table in tables):
-            return value
+        if not (tables and all(isinstance(t, dict) and "kind" in _lower_keys(t) for t in tables)):
+            if own:  # A user's code may mean anything by that name.
+                return value
+            raise InputError(f'{name} should be a table, {{ kind = "..." }}, or a list of tables')
         blocks, kind = self.blocks(name, value, known), MDP if known is kinds.MDPS else Learner
         if any(block.per_seed for block in blocks):
             raise InputError(f"{name}: per_seed belongs to the outermost table")
@@ -230,7 +232,9 @@ class _Reader:
             if reads and key in given
         }
         given = {name: _as_meant(target, name, value) for name, value in given.items()}
-        given |= {name: self.held(name, given[name], known) for name in _HELD if name in given}
+        for name in (name for name in _HELD if name in given):
+            own = not is_builtin(target) or name not in accepted
+            given[name] = self.held(name, given[name], known, own)
         if reads:
             given["tables"] = self.tables(given.pop("path"), how)
         elif target is kinds.ADVERSARIES["file"] and not given:
