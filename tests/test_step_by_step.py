@@ -145,3 +145,16 @@ def test_a_state_of_format_1_opens_and_only_for_its_own_learner(tmp_path):
         pj.load_state(STORED / "table_policy_1.npz", learner, small_mdp().task(5))
     with pytest.raises(pj.InputError, match="not an array of numbers"):
         pj.save_state("state.npz", tmp_path / "swapped.npz")
+
+
+def test_a_state_keeps_all_the_digits_of_its_own_numbers(tmp_path):
+    class Own(pj.Random):
+        def init(self, task):
+            return [0, np.zeros(1)]
+
+    pj.save_state([2**40, np.array([0.1])], path := tmp_path / "state.npz")
+    count, sums = pj.load_state(path, Own(), bandit_task())
+    assert (int(count), sums.tolist()) == (2**40, [0.1])
+    np.savez(path, **dict(np.load(path)) | {"leaf_0": "many"})
+    with pytest.raises(pj.InputError, match="another task"):
+        pj.load_state(path, Own(), bandit_task())

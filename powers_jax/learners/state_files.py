@@ -92,8 +92,8 @@ def load_state(path: files.PathLike, learner: Learner, task: Task) -> Any:
             continue
         wanted = _plain(like if _is_key(like) else jnp.asarray(like))
         # A Python number is saved in 64 bits, whatever the precision.
-        alike = found.dtype == wanted.dtype or not isinstance(like, jax.Array)
-        if found.shape != wanted.shape or not alike:
+        loose = not isinstance(like, jax.Array) and found.dtype.kind in "biufc"
+        if found.shape != wanted.shape or not (loose or found.dtype == wanted.dtype):
             raise InputError(
                 f"{path} is from another task, learner or precision: {name} is "
                 f"{found.dtype}{list(found.shape)}, not {wanted.dtype}{list(wanted.shape)}"
@@ -103,5 +103,7 @@ def load_state(path: files.PathLike, learner: Learner, task: Task) -> Any:
                 jax.random.wrap_key_data(jnp.asarray(found), impl=jax.random.key_impl(like))
             )
         else:
-            leaves.append(jnp.asarray(found, like.dtype if isinstance(like, jax.Array) else None))
+            leaf = jnp.asarray(found, None if loose else like.dtype)
+            cut = loose and not np.array_equal(leaf, found, equal_nan=True)
+            leaves.append(found[()] if cut else leaf)  # What 32 bits cannot hold stays in NumPy.
     return jax.tree.unflatten(jax.tree.structure(first, is_leaf=is_tally), leaves)
