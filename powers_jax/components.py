@@ -124,6 +124,11 @@ def fields_of(component: Any) -> tuple[dataclasses.Field[Any], ...]:
     return dataclasses.fields(component)
 
 
+def traced_of(component: Component) -> dict[str, Any]:
+    """The fields that are part of its pytree."""
+    return {name: getattr(component, name) for name in vars(component)["_traced"]}
+
+
 def _flatten(component: Component) -> tuple[list[Any], Any]:
     values = vars(component)
     names = values["_traced"]

@@ -11,7 +11,7 @@ import pytest
 from helpers import run, small_mdp, tool
 
 import powers_jax as pj
-from powers_jax.batching import runner
+from powers_jax.batching import checking, runner
 from powers_jax.batching.forms import Together, batched
 from powers_jax.reports import rankings, sensitivity
 from powers_jax.reports.curves import Options, regret_figure
@@ -200,7 +200,7 @@ def test_the_time_of_a_step_leaves_out_all_but_the_compiled_calls(tmp_path, monk
         now[0] += 1000
         return batched(*arguments)
 
-    monkeypatch.setattr(runner, "time", SimpleNamespace(monotonic=clock))
+    monkeypatch.setattr(checking, "time", SimpleNamespace(monotonic=clock))
     monkeypatch.setattr(runner, "batched", compiling)
     monkeypatch.setattr(Together, "advance", slow)
     experiment = pj.Experiment(small_mdp(), pj.Random(), episodes=40, seeds=2)

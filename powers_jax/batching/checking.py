@@ -87,7 +87,28 @@ def verdict_on(program: Program, device: Any) -> Verdict:
         return known[device]
 
 
-class Watched:
+class Timed:
+    """A batch as a runner plays it, with nothing compared."""
+
+    def __init__(self, batched: Batched) -> None:
+        self._batched, self.device = batched, batched.device
+        self.seconds = 0.0  # that the batch's own program took in the last call
+
+    def start(self) -> list[Any]:
+        return self._batched.start()
+
+    def stop_before(self, done: int, stop: int) -> int:
+        """Where a call that could go from `done` to `stop` has to end."""
+        return stop
+
+    def advance(self, state: list[Any], stops: Sequence[int]) -> tuple[list[Any], np.ndarray]:
+        began = time.monotonic()
+        reached = self._batched.advance(state, stops)
+        self.seconds = time.monotonic() - began
+        return reached
+
+
+class Watched(Timed):
     """A batch whose episodes are compared now and then. A difference raises `Mismatch`.
 
     The milestones are the episodes 0, 1, 2, 4, 8, … and the last, in the first, middle and last
@@ -105,7 +126,8 @@ class Watched:
         episodes: int,
         newcomers: Sequence[int],
     ) -> None:
-        self._batched, self._count, self.device = batched, count, batched.device
+        super().__init__(batched)
+        self._count = count
         self._verdict = verdict = verdict_on(batched.program, batched.device)
         self._given, self._made = (batched, layout, inputs), list[Lockstep]()
         marks = {0, episodes - 1, *(1 << n for n in range((episodes - 1).bit_length()))}
@@ -116,7 +138,6 @@ class Watched:
             self._marks[episodes - 1] = {*newcomers, *self._marks.get(episodes - 1, ())}
         self._next: int | None = None  # Where the next stretch is to begin.
         self._random = random.Random()
-        self.seconds = 0.0  # that the batch's own program took in the last call
 
     @contextlib.contextmanager
     def _comparing(self) -> Iterator[Lockstep]:
@@ -127,14 +148,13 @@ class Watched:
         self._verdict.credit -= time.monotonic() - began
 
     def start(self) -> list[Any]:
-        state = self._batched.start()
+        state = super().start()
         for lane in sorted(self._marks.get(0, ())):
             with self._comparing() as lockstep:
                 lockstep.check_start(snapshot(state), lane)
         return state
 
     def stop_before(self, done: int, stop: int) -> int:
-        """Where a call that could go from `done` to `stop` has to end."""
         verdict = self._verdict
         if done in self._marks:
             return done + 1
@@ -146,21 +166,15 @@ class Watched:
             stop = min(stop, done + min(_LONGEST, max(1, int(_STRETCH_SECONDS / verdict.pace))))
         return min(k for k in (stop, self._next or stop, *self._marks) if k > done)
 
-    def _timed(self, state: list[Any], stops: Sequence[int]) -> tuple[list[Any], np.ndarray]:
-        began = time.monotonic()
-        reached = self._batched.advance(state, stops)
-        self.seconds = time.monotonic() - began
-        return reached
-
     def advance(self, state: list[Any], stops: Sequence[int]) -> tuple[list[Any], np.ndarray]:
         first, last, verdict = stops[0], stops[-1], self._verdict
         if first not in self._marks and first != self._next:
-            state, metrics = self._timed(state, stops)
+            state, metrics = super().advance(state, stops)
             verdict.credit += _SHARE * self.seconds
             return state, metrics
         with self._comparing():
             before = snapshot(state)
-        state, metrics = self._timed(state, stops)
+        state, metrics = super().advance(state, stops)
         lanes = sorted(self._marks.get(first, [self._random.randrange(self._count)]))
         with self._comparing() as lockstep:
             stretch = Stretch(first, last, before, snapshot(state), metrics[..., -1])

@@ -11,19 +11,13 @@ import jax
 import numpy as np
 
 from powers_jax.arrays import to_device
-from powers_jax.batching.checking import (
-    Fault,
-    Unsound,
-    Watched,
-    is_tested,
-    known_faults,
-    remember_fault,
-)
-from powers_jax.batching.forms import FORMS, Batched, batched, copied, forms_for, lane_of
+from powers_jax.batching.checking import Fault, Timed, Watched, is_tested
+from powers_jax.batching.fallback import Fallback
+from powers_jax.batching.forms import FORMS, batched, copied, lane_of
 from powers_jax.batching.layouts import MOST_LEGS, Layout
 from powers_jax.batching.lockstep import Lockstep, Mismatch
 from powers_jax.batching.tracing import Signature, Traces, traces_for
-from powers_jax.compiler.executables import Uncompilable, executable
+from powers_jax.compiler.executables import executable
 from powers_jax.compiler.jaxprs import varies
 from powers_jax.components import is_builtin
 from powers_jax.errors import InputError, notice
@@ -133,8 +127,7 @@ class Runner:
                 structure, shapes, flags, recipe.diagnose, x64, partitionable, recipe.metrics
             )
             self.traces = (Traces if self.has_user_code else traces_for)(signature)
-        self._forms = forms_for(self.traces, recipe.plain)
-        self._dropped: dict[str, Fault | None] = dict.fromkeys(recipe.avoid)
+        self.fallback = Fallback(self.traces, recipe.learner.kind, recipe.plain, recipe.avoid)
         self._compared: set[tuple[str, bytes]] = set()  # Forms and hyperparameters, to their end.
         self._strides = dict.fromkeys(FORMS, 1)
 
@@ -188,54 +181,18 @@ class Runner:
 
         If the form of the program fails its check, the batch starts again in a plainer one.
         """
+
+        def attempt(form: str, failure: Mismatch | None) -> Segment:
+            start = segment if segment and segment.form == form else None
+            return self._advance(form, batch, start, seconds, device, failure)
+
+        def run_in(lane: int) -> tuple[int, Learner]:
+            return batch.seeds[lane], _with_numbers(self.run.learner, batch.numbers[lane].tolist())
+
         with use_precision(self.recipe.precision), jax.default_device(device):
-            self.recall_faults(device)
-            last: Mismatch | None = None
-            while forms := [form for form in self._forms if form not in self._dropped]:
-                segment = segment if segment and segment.form in forms else None
-                form = segment.form if segment else forms[0]
-                try:
-                    reached = self._advance(form, batch, segment, seconds, device, last)
-                except Mismatch as mismatch:
-                    self._drop(form, what := self._in_words(last := mismatch, batch))
-                    if form != "single":  # That gets another chance, as there is no other way on.
-                        remember_fault(self.traces, device, form, what)
-                except Uncompilable:
-                    if form == forms[-1]:
-                        raise
-                    self._dropped[form] = None
-                else:
-                    if form not in self._dropped:  # Another thread may have found a fault.
-                        return reached._replace(faults=self.faults)
-        stops = " ".join(fault.message for fault in self.faults[-1:])
-        raise Unsound(stops or "every form of the program has failed its check", self.faults)
-
-    @property
-    def faults(self) -> tuple[Fault, ...]:
-        return tuple(fault for fault in list(self._dropped.values()) if fault)
-
-    def recall_faults(self, device: Any) -> tuple[Fault, ...]:
-        """Drop the forms that have failed on this machine before."""
-        for form, what in list(known_faults(self.traces, device).items()):
-            self._drop(form, f"in an earlier sweep, {what}")
-        return self.faults
-
-    def _in_words(self, mismatch: Mismatch, batch: Batch) -> str:
-        learner = _with_numbers(self.run.learner, batch.numbers[mismatch.lane].tolist())
-        own = ((name, getattr(learner, name)) for name in vars(learner)["_traced"])
-        setting = ", ".join(f"{name}={value!r:.40}" for name, value in own)
-        when = f"after episode {mismatch.stretch.first}" if mismatch.stretch else "at the start"
-        run = f"seed {batch.seeds[mismatch.lane]}" + f" with {setting}" * bool(setting)
-        return f"{when} of {run}, {mismatch}"
-
-    def _drop(self, form: str, what: str) -> None:
-        way_on = (
-            "No plainer form is left, so its runs cannot be trusted. `pj.simulate` plays one."
-            if form == "single"
-            else "Its runs are computed again in a plainer form, which is slower."
-        )
-        message = f"the batched program for {self.recipe.learner.kind!r} is wrong: {what}. {way_on}"
-        self._dropped.setdefault(form, Fault(form, message))
+            begun = segment.form if segment else None
+            reached = self.fallback.first_sound(attempt, begun, run_in, device)
+        return reached._replace(faults=self.fallback.faults)
 
     def _advance(
         self,
@@ -250,7 +207,7 @@ class Runner:
         program = batched(form, traces, layout, inputs, len(batch.seeds), device)
         # A callback would fire again in the reference, and its form is plain JAX on one run.
         if (is_tested(device) and not self.has_user_code) or traces.calls_back:
-            return self._played(program, form, batch, segment, seconds)
+            return self._played(Timed(program), form, batch, segment, seconds)
         if failure is not None:  # A plainer form may have the same fault.
             Lockstep(program, layout, inputs).check_where(failure)
         settings = {(form, numbers.tobytes()): lane for lane, numbers in enumerate(batch.numbers)}
@@ -262,12 +219,7 @@ class Runner:
         return reached
 
     def _played(
-        self,
-        program: Batched | Watched,
-        form: str,
-        batch: Batch,
-        segment: Segment | None,
-        seconds: float,
+        self, program: Timed, form: str, batch: Batch, segment: Segment | None, seconds: float
     ) -> Segment:
         records, count, began = self.recipe.records, len(batch.seeds), time.monotonic()
         # A copy, since the program overwrites it and the segment may yet be saved.
@@ -285,13 +237,12 @@ class Runner:
         lanes = count if form == "single" else batch.layout.width
         while recorded < len(records):
             began, ahead = time.monotonic(), records[recorded : recorded + MOST_LEGS]
-            stop = furthest = min(ahead[-1], done + self._strides[form])
-            if isinstance(program, Watched):
-                stop = program.stop_before(done, stop)
+            furthest = min(ahead[-1], done + self._strides[form])
+            stop = program.stop_before(done, furthest)
             stops = [done, *(mark for mark in ahead if mark < stop), stop]
             state, metrics = program.advance(state, stops)
-            spent = program.seconds if isinstance(program, Watched) else time.monotonic() - began
-            timing, reached = timing.after(stop - done, spent / lanes), bisect.bisect(ahead, stop)
+            timing = timing.after(stop - done, program.seconds / lanes)
+            reached = bisect.bisect(ahead, stop)
             values.append(metrics[:count, :, :reached].copy())
             if stop == furthest:  # Calls stay short, so that progress shows and Ctrl-C is heard.
                 pace = (stop - done) / max(time.monotonic() - began, 1e-6)
@@ -303,7 +254,7 @@ class Runner:
 
     def finish(self, batch: Batch) -> Segment:
         """All its episodes on the first device, with a notice of any new fault."""
-        known = self.faults
+        known = self.fallback.faults
         segment = self.advance(batch, None, math.inf, jax.local_devices()[0])
         if segment.faults and not known:
             notice(segment.faults[0].message)

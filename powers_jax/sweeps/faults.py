@@ -50,7 +50,7 @@ class Faults:
         """Act on what other sweeps on this machine have found in the programs of a user's code."""
         for group in self._plan.groups:
             own = "program" in self._plan.manifest["settings"][group.rows[0]]
-            if own and (known := group.runner.recall_faults(jax.local_devices()[0])):
+            if own and (known := group.runner.fallback.recall(jax.local_devices()[0])):
                 self.computing_in(local_environment())
                 self.found(group, known)
 
