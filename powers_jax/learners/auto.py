@@ -12,7 +12,7 @@ from powers_jax.components import compiled
 from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner, own_policy, played_policy
 from powers_jax.learners.spending import Plan, Spending
-from powers_jax.learners.tracking import Mix, Outlook, Rivals, TrackingState
+from powers_jax.learners.tracking import Doubts, Mix, Outlook, Rivals, TrackingState
 from powers_jax.mdp.features import MixtureFeatures, TabularFeatures
 from powers_jax.mdp.task import Episode, Task
 from powers_jax.parts.counts import largest_ahead
@@ -117,7 +117,9 @@ class Auto(Learner):
         if not self.tracking:
             return state
         rivals, mix = Rivals.start(posteriors), Mix.start(task)
-        return TrackingState(state, rivals, mix._replace(table=table) if state.spending else mix)
+        mix = mix._replace(table=table) if state.spending else mix
+        doubts = Doubts(jnp.zeros(task.shape)) if prior is None else None
+        return TrackingState(state, rivals, mix, doubts)
 
     def policy(self, task: Task, state: Any) -> Policy:
         weights = state.mix.table if self.tracking else jnp.exp(state.logits)
@@ -137,12 +139,22 @@ class Auto(Learner):
         steady, count = state.steady, (state.episodes + 1).astype(float)
         posteriors, rivals = state.rivals.contest(task, episode, steady.posteriors, count)
         seen, policy = steady._replace(posteriors=posteriors), _table_of(task, steady.logits)
-        steady, outlook = self._replanned(task, seen, episode, policy, behaviour)
+        if (doubts := state.doubts) is not None:
+            kernel, rate = self._model(task, steady)[0], (rivals.changes + 1).astype(float) / count
+            odds = doubts.after(task, episode, kernel, steady.shares_stages, rate).odds
+            doubts = Doubts(jnp.where(rivals.changes > state.rivals.changes, 0, odds))
+        steady, outlook = self._replanned(task, seen, episode, policy, behaviour, doubts)
         mix = state.mix.after(task, episode, outlook, _table_of(task, steady.logits), count)
-        return TrackingState(steady, rivals, mix), None
+        return TrackingState(steady, rivals, mix, doubts), None
 
     def _replanned(
-        self, task: Task, state: AutoState, episode: Episode, policy: Array, behaviour: Array
+        self,
+        task: Task,
+        state: AutoState,
+        episode: Episode,
+        policy: Array,
+        behaviour: Array,
+        doubts: Doubts | None = None,
     ) -> tuple[AutoState, Outlook]:
         """The posteriors have seen the episode. `policy` was planned, and `behaviour` played."""
         mask = task.features.mask
@@ -169,7 +181,10 @@ class Auto(Learner):
             ahead -= ahead.max()  # A shift changes no policy, and keeps float32's digits.
             bonus = deviations * posterior.deviation(task, kernel, spread, stage, ahead)
             most = largest_ahead(task, stage, ahead)
-            return jnp.minimum(kernel.expect(stage, ahead) + bonus, most)
+            hoped = jnp.minimum(kernel.expect(stage, ahead) + bonus, most)
+            if doubts is None:
+                return hoped
+            return hoped + parts.at_stage(doubts.curiosity, stage) * (most - hoped)
 
         def log_plan(gains: Array) -> Array:
             def backup(stage: Array, ahead: Array) -> Array:

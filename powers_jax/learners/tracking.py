@@ -1,4 +1,4 @@
-"""What `auto` adds to follow change: rivals to its posterior, and a mix of plans."""
+"""What `auto` adds to follow change: rivals to its posterior, doubts, and a mix of plans."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -10,6 +10,7 @@ from jax import Array
 
 from powers_jax import parts
 from powers_jax.mdp.task import Episode, Task
+from powers_jax.parts.counts import support_of, visited_rows
 
 # Episodes, in the running means of the rewards that the greedy plans are made for.
 _MEMORIES = np.array([1.0, 4, 16, 64])
@@ -21,6 +22,8 @@ _SEASONS = 8  # How many past reward tables the forecast remembers.
 _PATIENCE = np.array([1, 8, 64])
 _PACE = 0.5  # Nats that it must gain in each such span.
 _MARGIN = 3.0  # Nats that a rival must lead by, beyond the log of the mean time between changes.
+_CURIOSITY = 0.025  # The share of the way to a row's best successor that even odds of a change add.
+_SURE = 4.0  # The largest such odds. Beyond them it is for a rival to take over.
 _TIE = 1e-6  # As a share of the values' range. Rounding must not choose among equal actions.
 _STALE = 64  # Under bandit feedback, an unseen reward fades to 1 over this many memories.
 
@@ -46,6 +49,7 @@ class Rivals(NamedTuple):
 
     One takes over once it has predicted the transitions far better than the posterior in use. The
     last one learns nothing meanwhile, so it undoes a false alarm, and knows a kernel that returns.
+    It does keep the episode on which it lost, or that gap in its knowledge would lose every time.
     """
 
     posteriors: Any  # [n, ...]
@@ -78,11 +82,35 @@ class Rivals(NamedTuple):
             return jnp.concatenate([young, jnp.where(taken, replaced, before[-1])[None]])
 
         return jax.tree.map(lambda new, old: jnp.where(taken, new, old), best, kept), self._replace(
-            posteriors=jax.tree.map(renewed, rivals, self.posteriors, self.fresh, holder),
+            posteriors=jax.tree.map(renewed, rivals, self.posteriors, self.fresh, kept),
             leads=jnp.where(again, 0, leads),
             ages=jnp.where(again, 0, ages),
             changes=self.changes + taken.astype(jnp.int32),
         )
+
+
+class Doubts(NamedTuple):
+    """The odds that each row of a tabular kernel has changed unseen, by Shiryaev's recursion.
+
+    They grow while a row is left alone, and a visit weighs an even law against the posterior's.
+    """
+
+    odds: Array  # [H, S, A]
+
+    def after(self, task: Task, episode: Episode, kernel: Any, shared: Array, rate: Array) -> Self:
+        """`rate` is the chance of a change in one episode; with `shared`, all stages change."""
+        support, rows = support_of(task), visited_rows(episode, kernel.probabilities)
+        chances = jnp.where(support.arrivals(episode), rows, 0).sum(-1)
+        places = visited_rows(episode, support.possible).astype(float).sum(-1)
+        # An episode off the support has no chance under either law, and tells nothing.
+        surprises = -jnp.log(jnp.where(chances > 0, places * chances, 1))
+        logs = jnp.where(task.visited(episode.states, episode.actions), surprises[:, None, None], 0)
+        logs = jnp.log(self.odds + rate) + jnp.where(shared, logs.sum(0), logs)
+        return type(self)(jnp.exp(jnp.minimum(logs, np.log(_SURE).item())))
+
+    @property
+    def curiosity(self) -> Array:
+        return _CURIOSITY * self.odds
 
 
 class Seasons(NamedTuple):
@@ -185,6 +213,7 @@ class TrackingState(NamedTuple):
     steady: Any  # auto's own state, with the posterior in use
     rivals: Rivals
     mix: Mix
+    doubts: Doubts | None  # None for a mixture, where every transition tells of the same θ
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

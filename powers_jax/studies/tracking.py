@@ -30,6 +30,7 @@ from powers_jax.studies.common import (
 from powers_jax.sweeps.tuning import tune
 
 _HALVES = {"design": "tracking_design", "held out": "tracking_held_out"}
+_KERNELS = {"design": "tracking_kernels", "held out": "tracking_kernels_held_out"}
 _MEAN_PERIOD = 40
 Rows = list[dict[str, Any]]
 
@@ -94,10 +95,10 @@ def _alternating(out: Path, resources: Resources) -> Rows:
     ]
 
 
-def _kernels(out: Path, resources: Resources) -> Rows:
+def _kernels(name: str, out: Path, resources: Resources) -> Rows:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*changes only the kernel", Notice)
-        view = swept("tracking_kernels", out, resources)
+        view = swept(name, out / name, resources)
     table = []
     for rows in view.problems:
         groups, problem = view.by_label(rows), view.rows[rows[0]]
@@ -116,9 +117,11 @@ def study(out: Path, resources: Resources) -> Findings:
     halves["irregular"] = _irregular(out / "irregular", resources)
     rewards = [{"group": half} | cells for half, rows in halves.items() for cells in rows]
     static = _alternating(out, resources)
-    kernels = _kernels(out / "kernels", resources)
+    changes = {half: _kernels(name, out, resources) for half, name in _KERNELS.items()}
+    kernels = [{"group": half} | cells for half, rows in changes.items() for cells in rows]
     remarks = ["Regret is dynamic, but for that under alternating rewards, which is static."]
-    groups = halves | {"all rewards": rewards, "kernels": kernels}
+    groups = halves | {"all rewards": rewards}
+    groups |= {f"kernels, {half}": rows for half, rows in changes.items()}
     for name, rows in groups.items():
         ratios = [cells["ratio"].estimate for cells in rows]
         remarks.append(f"{name}: geometric mean {gmean(ratios):.2f}, largest {max(ratios):.2f}")
