@@ -102,9 +102,9 @@ def test_breaking_the_constraint_wins_nothing(unit):
 @pytest.mark.slow
 def test_the_study_has_binding_problems_and_writes_its_table(monkeypatch, powers, tmp_path):
     problems = constraints.problems()
-    assert all(mdp.constraint.binds for mdp, _ in problems.values())
+    assert all(mdp.constraint.binds for _, mdp, _ in problems.values())
     monkeypatch.setattr(constraints, "problems", lambda: dict([*problems.items()][:1]))
     for name, size in {"EPISODES": 32, "SEEDS": 3, "DRAWS": 3, "TUNING_SEEDS": 3}.items():
         monkeypatch.setattr(constraints, name, size)
     assert powers("study", "constraints", "--out", tmp_path).exit_code == 0
-    assert len((tmp_path / "constraints.csv").read_text().splitlines()) == 3
+    assert len((tmp_path / "constraints.csv").read_text().splitlines()) == 4
