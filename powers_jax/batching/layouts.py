@@ -145,7 +145,8 @@ def _best_on_cpu(traces: Traces, numbers: int) -> Layout:
         return Layout(8 if numbers < 50_000 else 1, lanes=False)
     if numbers <= (60_000 if dim <= 10 else 12_000):
         # Wide batches spread each loop's overhead; narrow ones keep a large state nearer the cache.
-        return Layout(96 if numbers <= 8_000 else 48, lanes=True)
+        small = 8_000 if has_matrix_products(traces.play) else 1_000
+        return Layout(96 if numbers <= small else 48, lanes=True)
     if isinstance(task.features, TabularFeatures):  # With every core busy, memory sets the pace.
         return Layout(32 if numbers <= 120_000 else 16, lanes=True)
     return Layout(32 if numbers <= 60_000 else 16, lanes=True)

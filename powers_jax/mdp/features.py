@@ -72,7 +72,10 @@ def row_of(tables: Any, stage: Any, state: Array, action: Array) -> Array:
     index = jnp.int32(0)
     for position, length in zip((stage, state, action), tables.shape, strict=False):
         index = index * length + position if length > 1 else index
-    return rows_at(jnp.reshape(tables, (-1, *tables.shape[3:])), index)
+    # A row with two axes would be copied by a loop within a loop.
+    row = tables.shape[3:]
+    flat = (math.prod(row),) if len(row) > 1 else row
+    return rows_at(jnp.reshape(tables, (-1, *flat)), index).reshape(row)
 
 
 def _successor_row(successors: Any, stage: Any, values: Array, s: Array, a: Array) -> Array:
