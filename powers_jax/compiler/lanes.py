@@ -23,6 +23,7 @@ from powers_jax.compiler.switches import is_on
 from powers_jax.compiler.values import CHEAP, Lanes, Value, names_all
 
 RULES = arithmetic.RULES | indexing.RULES
+_JOINS = ("concatenate", "stack")
 _FUSED_TERMS = 8  # In a longer sum, computing the terms too gains nothing.
 
 
@@ -109,6 +110,8 @@ def _prepared(lanes: Lanes, equation: Any, inputs: list[Value]) -> tuple[list[Va
     summed = terms > 2 or name == "dot_general"
     if lanes.few and name == "reduce_sum" and 2 < terms <= _FUSED_TERMS and inputs[0].work > CHEAP:
         inputs = [Value(few_lanes.as_if_stored(inputs[0].array), True)]
+    if name in _JOINS:  # Computed inside a join, each number would take a branch of its own.
+        inputs = [Value(lanes.stored(v.array), True) if v.varies and v.work else v for v in inputs]
     pairs = zip(inputs, sizes, strict=True)
     inputs = [lanes.hold(value) if summed or own < size else value for value, own in pairs]
     work = sum(value.work for value in inputs) + (name not in MOVES)
