@@ -6,8 +6,11 @@ from helpers import run
 from scipy.special import logsumexp, softmax
 
 import powers_jax as pj
+from powers_jax.learners.tracking import Doubts
+from powers_jax.mdp.kernel import FiniteKernel
 
 pytestmark = pytest.mark.slow
+RIVERS = (0.05, 0.5), (0.35, 0.05)
 
 
 def test_the_mix_follows_its_definition_in_one_state(float64):
@@ -52,3 +55,25 @@ def test_it_follows_rewards_and_kernels_that_change():
         run(pj.changing([river, swapped], period=150), learners, **problem).final().mean(1)
     )
     assert tracking < restarted < steady / 2
+
+
+def test_doubts_are_the_odds_of_a_change_at_any_earlier_episode(float64):
+    task = pj.make_task(pj.tabular_features(3, 2), horizon=1, episodes=9)
+    kernel = FiniteKernel(np.tile([0.7, 0.2, 0.1], (1, 3, 2, 1)), None)
+    doubts, steps = Doubts(np.zeros(task.shape)), [(0, 0), (1, 2), (0, 2), (0, 0), (1, 1), (0, 1)]
+    for action, after in steps:
+        episode = task.episode([0, after], [action], np.zeros(task.shape))
+        doubts = doubts.after(task, episode, kernel, np.False_, 0.01)
+    for action in range(2):
+        ratios = [1 / 3 / (0.7, 0.2, 0.1)[after] if a == action else 1 for a, after in steps]
+        expected = 0.01 * sum(np.prod(ratios[first:]) for first in range(len(steps)))
+        assert doubts.odds[0, 0, action] == pytest.approx(expected)
+    np.testing.assert_allclose(doubts.odds[0, 1:], 0.06)
+
+
+def test_it_finds_a_change_where_it_had_stopped_going_and_then_stays():
+    dry, river = (pj.river_swim(5, 10, support="unknown", forward=f, back=b) for f, b in RIVERS)
+    mdp, learner = pj.changing([dry, river], period=500), pj.Auto(tracking=True)
+    curves = run(mdp, learner, episodes=1000, seeds=16, records=10).curves(0)
+    # Staying at the bank would cost 171 in these episodes.
+    assert (curves.loc[1000] - curves.loc[800]).max() < 5
