@@ -14,7 +14,7 @@ from powers_jax.batching.runner import Runner
 
 PACKAGE, STORED = Path(pj.__file__).parent, Path(__file__).parent / "stored"
 LEVELS = {"mdp": 1, "parts": 2, "learners": 3, "adversaries": 3, "environments": 3, "readers": 3}
-LEVELS |= {"compiler": 1, "simulation": 4, "batching": 5, "experiments": 6, "store": 7, "sweeps": 8}
+LEVELS |= {"simulation": 4, "compiler": 4, "batching": 5, "experiments": 6, "store": 7, "sweeps": 8}
 LEVELS |= {"reports": 9, "studies": 10, "cli": 11, "__main__": 12}
 
 

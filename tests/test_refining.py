@@ -120,6 +120,7 @@ def test_the_metric_and_its_direction():
     for options, message in [
         ({"metric": "entropy", "metrics": ["entropy"]}, "is more entropy better"),
         ({"metric": "retrun"}, "did you mean 'return'"),
+        ({"metric": "entropy", "better": "more"}, "only with metrics = "),
         ({"metric": "coverage"}, "diagnostics = true"),
     ]:
         with pytest.raises(pj.InputError, match=message):

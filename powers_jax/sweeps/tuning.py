@@ -18,7 +18,7 @@ from powers_jax.experiments.experiment import (
     check_runs,
     sweep_of,
 )
-from powers_jax.simulation.metrics import BUILT_IN, DIAGNOSTICS, OF_CONSTRAINTS
+from powers_jax.simulation.metrics import BUILT_IN, DIAGNOSTICS, OF_CONSTRAINTS, SHIPPED
 from powers_jax.store.chunks import Store, open_store
 from powers_jax.store.faults import FAULT
 from powers_jax.store.manifest import parts_of
@@ -105,6 +105,8 @@ def _trials(sweep: Sweep) -> Sweep:
     """The candidates on the tuning seeds, with no metric that the choice does not need."""
     tuning, own = sweep.tuning, dict(sweep.metrics)
     limited = all(setting.problem.example.constraint for setting in sweep.settings)
+    if tuning.metric in SHIPPED.keys() - own:
+        raise InputError(f'{tuning.metric} is recorded only with metrics = ["{tuning.metric}"]')
     if tuning.metric not in (known := (*BUILT_IN, *OF_CONSTRAINTS * limited, *own)):
         raise unknown("metric", tuning.metric, known)
     if (diagnose := tuning.metric in DIAGNOSTICS) and not sweep.options.diagnostics:
