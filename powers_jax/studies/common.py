@@ -111,11 +111,15 @@ def scaled(interval: Interval, factor: float) -> Interval:
 
 
 def grouped_bars(
-    ax: Axes, groups: Sequence[str], series: dict[str, list[Interval]], view: View | None = None
+    ax: Axes,
+    groups: Sequence[str],
+    series: dict[str, list[Interval]],
+    view: View | None = None,
+    start: float = 0,
 ) -> list[Any]:
     """A row of bars for each group, with their intervals. Returns the legend's entries.
 
-    Series that are labels of `view` have their learners' colours.
+    Series that are labels of `view` have their learners' colours. Bars begin at `start`.
     """
     height, entries = 0.8 / len(series), []
     for number, (label, intervals) in enumerate(series.items()):
@@ -123,7 +127,10 @@ def grouped_bars(
         places = np.arange(len(groups)) - 0.4 + (number + 0.5) * height
         colour = style.line(view.looks[label] if view else style.other(number))["color"]
         entries.append(
-            (ax.barh(places, means, height, xerr=highs - means, color=colour), Term(label))
+            (
+                ax.barh(places, means - start, height, start, xerr=highs - means, color=colour),
+                Term(label),
+            )
         )
     ax.set_yticks(range(len(groups)), list(map(shown, groups)))
     ax.invert_yaxis()

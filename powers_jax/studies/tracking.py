@@ -131,7 +131,7 @@ def study(out: Path, resources: Resources) -> Findings:
     for ax, (rival, rows) in zip(axes, panels.items(), strict=True):
         columns = ("MDP", "rewards", "change", "period")
         names = [", ".join(str(cells[key]) for key in columns if key in cells) for cells in rows]
-        grouped_bars(ax, names, {"ratio": [cells["ratio"] for cells in rows]})
+        grouped_bars(ax, names, {"ratio": [cells["ratio"] for cells in rows]}, start=1)
         style.log_axis(ax, "x")
         ax.axvline(1, color="black", linewidth=0.8)
         ax.set_xlabel(f"dynamic regret, over that of\n{rival}")
