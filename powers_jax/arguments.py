@@ -70,6 +70,8 @@ def check_keys(target: Callable[..., Any], given: Mapping[str, Any]) -> None:
         return
     for name in given:
         if name not in known:
+            if "feedback" in known and name in ("delay", "jitter", "noise"):
+                raise InputError(f"unknown key {name!r}; give feedback=pj.Feedback({name}=...)")
             keys = [key for key in known if key != "self"]
             raise unknown("key", name, keys) if keys else InputError(f"unknown key {name!r}")
     for name, parameter in known.items():

@@ -285,3 +285,16 @@ def test_a_metric_of_the_path_points_to_summed():
     metrics = {"visits": lambda run: jnp.sum(run.states == 0)}
     with pytest.raises(pj.InputError, match=r"metric 'visits'.*pj.Summed"):
         pj.check(pj.Experiment(arms(), pj.Random(), episodes=1, metrics=metrics))
+
+
+def test_slips_with_feedback_are_explained():
+    class Misspelt(pj.Feedback):
+        def reveals(self, task, episode, key):
+            return episode.rewards
+
+    with pytest.warns(pj.Notice, match="`reveals` is unused"):
+        Misspelt()
+    with pytest.raises(pj.InputError, match=r"feedback=pj.Feedback\(delay="):
+        pj.Experiment(arms(), pj.Random(), episodes=9, delay=5)
+    with pytest.raises(pj.InputError, match="default kind of a `Feedback`"):
+        build_world(arms(), pj.MdpE(), pj.Fixed(), 9, feedback=pj.Feedback(delay=2))

@@ -137,14 +137,14 @@ def test_a_state_of_format_1_opens_and_only_for_its_own_learner(tmp_path):
     path, learner = STORED / "state_1.npz", pj.OptimisticQLearning()
     state = pj.load_state(path, learner, small_mdp().task(5))
     assert state.visits.sum() == 15 and state.q.shape == (3, 3, 2)
-    with pytest.raises(pj.InputError, match="not a state of psrl"):
+    with pytest.raises(pj.InputError, match=r"not a state of psrl.*other options"):
         pj.load_state(path, pj.Psrl(), small_mdp().task(5))
     with pytest.raises(pj.InputError, match=r"another task.*float32\[3, 3, 2\]"):
         pj.load_state(path, learner, pj.river_swim().task(5))
     with pytest.raises(pj.InputError, match="not written by save_state"):
         pj.load_state(STORED / "table_policy_1.npz", learner, small_mdp().task(5))
     with pytest.raises(pj.InputError, match="not an array of numbers"):
-        pj.save_state("state.npz", tmp_path / "swapped.npz")
+        pj.save_state({"name": "text"}, tmp_path / "state.npz")
 
 
 def test_a_state_keeps_all_the_digits_of_its_own_numbers(tmp_path):
@@ -158,3 +158,8 @@ def test_a_state_keeps_all_the_digits_of_its_own_numbers(tmp_path):
     np.savez(path, **dict(np.load(path)) | {"leaf_0": "many"})
     with pytest.raises(pj.InputError, match="another task"):
         pj.load_state(path, Own(), bandit_task())
+
+
+def test_save_state_with_its_arguments_swapped():
+    with pytest.raises(pj.InputError, match="swapped"):
+        pj.save_state("state.npz", np.zeros(2))

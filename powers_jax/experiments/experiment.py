@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -12,7 +12,7 @@ from pydantic import Field
 from powers_jax import limits
 from powers_jax.adversaries.base import Adversary
 from powers_jax.adversaries.oblivious import Fixed
-from powers_jax.arguments import Count, Episodes, Seed, check_value
+from powers_jax.arguments import Count, Episodes, Seed, check_keys, check_value, parameters_of
 from powers_jax.errors import InputError
 from powers_jax.experiments.grids import check_settings
 from powers_jax.helptext import readable
@@ -163,6 +163,12 @@ class Experiment:
         >>> learners = [*pj.grid(pj.Oppo, beta=[0.3, 1]), pj.Auto()]
         >>> experiment = pj.Experiment(pj.hard_instance(), learners, episodes=1000, seeds=20)
     """
+
+    def __new__(cls, *args: Any, **given: Any) -> Self:
+        if given:  # Copying and unpickling pass none.
+            placed = list(parameters_of(cls.__init__))[: 1 + len(args)]
+            check_keys(cls.__init__, dict.fromkeys(placed) | given)
+        return super().__new__(cls)
 
     def __init__(
         self,

@@ -50,7 +50,10 @@ class Learner(Component, abc.ABC):
     def check_feedback(self, task: Task) -> None:
         """Refuse a task whose feedback is too little for this learner."""
         if self.needs_full_information and task.feedback == "bandit":
-            raise InputError(f"{self.kind} needs full information, and feedback is 'bandit'")
+            raise InputError(
+                f"{self.kind} needs full information, and feedback is 'bandit', which is also the "
+                "default kind of a `Feedback`; give kind = 'full'"
+            )
 
     @abc.abstractmethod
     def init(self, task: Task) -> Any:

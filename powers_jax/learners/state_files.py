@@ -45,6 +45,8 @@ def save_state(state: Any, path: files.PathLike) -> None:
         >>> task = pj.river_swim().task(100)
         >>> pj.save_state(pj.Oppo(beta=1).init(task), "state.npz")
     """
+    if isinstance(state, str | Path):
+        raise InputError("the arguments are swapped: save_state takes the state, then the path")
     arrays = {name: _plain(leaf) for name, leaf in _by_name(state).items()}
     for name, array in arrays.items():
         if array.dtype.kind not in "biufc":
@@ -80,7 +82,10 @@ def load_state(path: files.PathLike, learner: Learner, task: Task) -> Any:
     expected, leaves = _by_name(first), []
     if odd := sorted(map(str, saved.keys() ^ expected.keys())):
         verb = "has" if odd[0] in saved else "lacks"
-        raise InputError(f"{path} is not a state of {learner.kind}: it {verb} {odd[0]}")
+        raise InputError(
+            f"{path} is not a state of {learner.kind}: it {verb} {odd[0]}; the learner that saved "
+            "it may have had other options (such as `tracking`), or been of another kind"
+        )
     for name, like in expected.items():
         if (found := saved[name]) is None:
             raise InputError(f"{path} lacks the array of {name}")
@@ -96,7 +101,8 @@ def load_state(path: files.PathLike, learner: Learner, task: Task) -> Any:
         if found.shape != wanted.shape or not (loose or found.dtype == wanted.dtype):
             raise InputError(
                 f"{path} is from another task, learner or precision: {name} is "
-                f"{found.dtype}{list(found.shape)}, not {wanted.dtype}{list(wanted.shape)}"
+                f"{found.dtype}{list(found.shape)}, not {wanted.dtype}{list(wanted.shape)}; "
+                "the learner's options may differ"
             )
         if _is_key(like):
             leaves.append(

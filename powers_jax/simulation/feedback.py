@@ -13,7 +13,7 @@ from powers_jax import limits
 from powers_jax.arguments import check_shape
 from powers_jax.arrays import hashed, masked
 from powers_jax.components import Component, has_own_code, snake_case, static
-from powers_jax.errors import InputError
+from powers_jax.errors import InputError, notice
 from powers_jax.mdp.episode import Episode
 from powers_jax.mdp.task import FeedbackKind, Task
 from powers_jax.simulation.outcomes import Outcomes
@@ -71,6 +71,10 @@ class Feedback(Component):
         super().__post_init__()
         if type(self).wait is not Feedback.wait and not self.longest_wait:
             raise InputError(f"{self.title} has its own `wait`, so give the longest one as `delay`")
+        cls = type(self)
+        added = [name for name in dir(cls) if name[0] != "_" and not hasattr(Feedback, name)]
+        if added and cls.reveal is Feedback.reveal and cls.wait is Feedback.wait:
+            notice(f"{self.title} overrides neither `reveal` nor `wait`, so `{added[0]}` is unused")
 
     @property
     def title(self) -> str:
