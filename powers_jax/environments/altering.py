@@ -146,6 +146,11 @@ def _longest_row(model: LinearMixtureMDP) -> float:
     return float(scales.max()) ** -2
 
 
+def _times(moves: Transitions, weights: np.ndarray) -> Transitions:
+    """With the rows of each state scaled by its weight [S]."""
+    return moves._replace(probability=weights[moves.state] * moves.probability)
+
+
 def _no_mdp(error: Any) -> Any:
     if isinstance(error, MDP):
         raise ValueError("should be a number; give the MDP with the true kernel as `truth=`")
@@ -163,7 +168,8 @@ def misspecified(
     """The learner is told `mdp`'s features, but the kernel is (1 − ε)P + εQ. Regret is exact.
 
     Q is `truth`'s kernel. Without one it is random, and the same at every stage: each state and
-    action gets up to eight successors, with chances drawn uniformly from the simplex.
+    action gets up to eight successors, with chances drawn uniformly from the simplex. The terminal
+    states of `mdp` keep their rows of P.
 
     Args:
         mdp: It gives the features, P, the rewards and the start.
@@ -191,7 +197,11 @@ def misspecified(
         random, count = np.random.default_rng([seed, 1]), min(states, _STRAY_SUCCESSORS)
         theirs, source = [random_rows(random, states, actions, count)], {"error_seed": seed}
         share = 0.1 if error is None else error
-    phases = [blend([phase, theirs[0]], [1 - share, share]) for phase in mine]
+    ended, other = np.zeros(states, bool) if told.ended is None else told.ended, theirs[0]
+    if rest and (ended[other.state] & ~ended[other.successor]).any():
+        notice(f"the terminal states of {told.name} stay terminal, although `truth` leaves them")
+    shares = np.where(ended, 0, share)  # An episode that has ended must not start again.
+    phases = [blend([_times(one, 1 - shares), _times(other, shares)], [1, 1]) for one in mine]
     if isinstance(told, AlteredMDP):
         timing: Any = {"period": told.period, "smooth": told.smooth}
         wrong = AlteredMDP(told, told.model, phases, told.thetas, **timing)

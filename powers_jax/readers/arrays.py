@@ -58,6 +58,8 @@ def final_states(terminal: Any, states: int) -> np.ndarray | None:
         raise InputError("terminal must hold flags or indices, not names")
     if (given := dense("terminal", terminal)).ndim > 1 and (given.ndim > 2 or 1 not in given.shape):
         return None
+    if given.ndim == 2 and states == 1 < given.size:  # [1, A] is no list of states.
+        return None
     given = given.ravel()
     if len(given) == states and np.isin(given, (0, 1)).all():
         return given == 1
