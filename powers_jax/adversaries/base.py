@@ -38,6 +38,10 @@ class Round(NamedTuple):
 class Adversary(Component, abc.ABC):
     """Chooses each episode's rewards. Only `rewards` is required; fields are its parameters.
 
+    Args:
+        terminal_pays: False makes the MDP's terminal states pay 0, whatever is played. By default
+            they pay what is played, with a notice; True does so without one.
+
     Example:
         >>> class Halved(pj.Adversary):
         ...     def rewards(self, arena, memory, round):
@@ -49,6 +53,8 @@ class Adversary(Component, abc.ABC):
 
     by_row: ClassVar[bool] = False
     """For the package's own classes: true if `on_rows` can play on the states that were kept."""
+
+    terminal_pays: bool | None = None
 
     def for_mdp(self, mdp: MDP) -> Self:
         """The adversary as it plays on this MDP. It is called once, before anything is traced."""

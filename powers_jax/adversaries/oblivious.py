@@ -11,7 +11,7 @@ from jax import Array
 from pydantic import PlainValidator
 
 from powers_jax.adversaries.base import Adversary, Arena, Round
-from powers_jax.arguments import Count, Probability, Real, real_array
+from powers_jax.arguments import Count, Probability, Real, check_shape, real_array
 from powers_jax.arrays import at_stage, hashed
 from powers_jax.components import static
 from powers_jax.errors import InputError, notice
@@ -96,6 +96,13 @@ class _Cycle(Adversary):
     silent: Tables = None  # [S]: 1 for a state that pays nothing, such as the end of an episode
 
     def for_mdp(self, mdp: MDP) -> Self:
+        if self.silent is not None:
+            if self.tables is None:
+                raise InputError(
+                    "silent needs `tables`; for terminal states give terminal_pays = False"
+                )
+            if np.shape(self.silent) != (1,):
+                check_shape("silent", self.silent, "S", mdp.reward_table.shape[1:2])
         if hasattr(self.tables, "tables_for"):
             tables = self.tables.tables_for(mdp)
         elif np.ndim(self.tables) == 2 and mdp.rewards.ndim == 3:
@@ -105,6 +112,8 @@ class _Cycle(Adversary):
         else:
             return self
         ended = getattr(mdp, "ended", None) if tables.shape[2] == 1 else None
+        if self.silent is not None:
+            ended = self.silent if ended is None else np.maximum(self.silent, ended)
         return dataclasses.replace(self, tables=tables, silent=ended)
 
     def reward_range(self, own: np.ndarray, low: float, high: float) -> tuple[float, float]:
@@ -134,7 +143,7 @@ class Replay(_Cycle):
 
     Args:
         tables: Reward tables [N, H, S, A] or [N, A], or what `load_rewards` gives.
-        silent: [S], 1 for a state that is to pay nothing. A series sets it for final states.
+        silent: [S], 1 for a state where `tables` are to pay nothing. A series adds final states.
 
     Example:
         >>> adversary = pj.Replay(tables=np.random.default_rng(0).random((7, 20, 6, 2)))
@@ -159,7 +168,7 @@ class Switching(_Cycle):
     Args:
         period: Episodes from one switch to the next.
         tables: Reward tables [N, H, S, A] or [N, A], or what `load_rewards` gives.
-        silent: [S], 1 for a state that is to pay nothing. A series sets it for final states.
+        silent: [S], 1 for a state where `tables` are to pay nothing. A series adds final states.
 
     Example:
         >>> adversary = pj.Switching(period=150)
@@ -178,7 +187,7 @@ class Drifting(_Cycle):
     Args:
         period: Episodes from one table to the next.
         tables: Reward tables [N, H, S, A] or [N, A], or what `load_rewards` gives.
-        silent: [S], 1 for a state that is to pay nothing. A series sets it for final states.
+        silent: [S], 1 for a state where `tables` are to pay nothing. A series adds final states.
 
     Example:
         >>> adversary = pj.Drifting(period=400)

@@ -64,6 +64,7 @@ def build_world(
     offset, scale, rows, initial, own = 0.0, 1.0, None, mdp.initial, mdp.reward_table
     reached = np.ones(own.shape[:2], bool)
     kept: Any = ...  # Indexes the learner's rows in a table of the whole MDP.
+    unpaid = None
     features: FeatureMap
     kernels: tuple[Kernel, ...]
     steps: Steps
@@ -84,6 +85,10 @@ def build_world(
             rows, features, kernel, initial = pruned
             kept = (np.arange(mdp.horizon)[:, None], rows.states[:-1])
             own, reached = own[kept], reached[kept]
+        if adversary.terminal_pays is False:
+            ended = False if mdp.ended is None else mdp.ended
+            unpaid = np.broadcast_to(ended, mdp.rewards.shape[:2])[kept]
+            offset, scale = min(low, 0), max(high, 0) - min(low, 0)  # Its range may leave out 0.
         own = (own - offset) / scale * (1 if features.mask is None else features.mask)
         kernels = (kernel,)
         if isinstance(kernel, ListedKernel):
@@ -130,6 +135,7 @@ def build_world(
         changes=_changes_of(mdp),
         summed=SummedMetrics.among(metrics),
         budget=mdp.constraint and Budget.of(mdp.constraint, kept, mdp.mask, scale),
+        unpaid=unpaid,
     )
 
 

@@ -10,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from powers_jax.adversaries.base import Adversary
 from powers_jax.adversaries.oblivious import RewardFunction
 from powers_jax.arguments import real_array
 from powers_jax.arrays import to_device
 from powers_jax.components import has_own_code, is_builtin
 from powers_jax.errors import InputError, notice
 from powers_jax.learners.base import with_all_held
+from powers_jax.mdp.altered import AlteredMDP
 from powers_jax.mdp.distributions import ROUNDING
 from powers_jax.mdp.factored import FactoredRows
 from powers_jax.simulation.draws import Draws, Purpose
 from powers_jax.simulation.episodes import Run
+from powers_jax.simulation.feedback import Feedback
 from powers_jax.simulation.guards import checked_table
 from powers_jax.simulation.metrics import Metrics
 from powers_jax.simulation.opponents import Opponent, is_fixed
@@ -95,6 +98,14 @@ def check_first_episode(run: Run) -> None:
         )
 
 
+def _may_pay(adversary: Adversary, states: np.ndarray) -> bool:
+    """Whether it may pay in these states [S], where the MDP does not. Only tables can be read."""
+    tables, silent = (getattr(adversary, name, None) for name in ("tables", "silent"))
+    if tables is not None and not has_own_code(adversary):
+        states = states & tables.any((0, 1, 3)) & (silent != 1)
+    return bool(states.any()) and not is_fixed(adversary)
+
+
 def give_notices(problem: Problem, run: Run, float32: bool) -> None:
     mdp = problem.example
     sharing = (getattr(one, "share_stages", False) is True for one in with_all_held(run.learner))
@@ -106,6 +117,25 @@ def give_notices(problem: Problem, run: Run, float32: bool) -> None:
         notice(
             f"the rewards of {mdp.name} depend on chance, but this bandit feedback shows their "
             f"means; give the feedback noise = {'bernoulli' if lost else 'outcome'!r}"
+        )
+    adversary, ended = problem.adversary, getattr(mdp, "ended", None)
+    if ended is not None and adversary.terminal_pays is None and _may_pay(adversary, ended):
+        notice(
+            f"the adversary {adversary.kind!r} also sets the rewards of the terminal states of "
+            f"{mdp.name}, so an episode that has ended may go on earning; give the adversary "
+            "terminal_pays = False to make them pay 0, or True if that is meant"
+        )
+    # With a user's `wait`, the delay is only a bound.
+    if feedback.delay >= problem.episodes and type(feedback).wait is Feedback.wait:
+        notice(
+            f"delay = {feedback.delay} is not below episodes = {problem.episodes}, "
+            "so no episode ever reaches the learner"
+        )
+    jumps = isinstance(mdp, AlteredMDP) and mdp.changes and not mdp.smooth
+    if jumps and (period := mdp.period) >= problem.episodes:  # type: ignore[attr-defined]
+        notice(
+            f"period = {period} is not below episodes = {problem.episodes}, "
+            f"so the kernel of {mdp.name} never changes"
         )
     if float32 and (problem.episodes > _CHECKED_EPISODES or mdp.horizon > _CHECKED_HORIZON):
         notice(

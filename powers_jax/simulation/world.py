@@ -63,6 +63,7 @@ class World(NamedTuple):
     changes: Changes | None  # if the kernel changes; `in_episode` then gives each episode's world
     summed: SummedMetrics
     budget: Budget | None  # if there is a constraint
+    unpaid: Any = None  # [H, S]: the terminal states, if they are to pay 0 whatever is played
 
     def seeded(self, seed: Array) -> "World":
         """With the run's `task.key`."""
@@ -110,6 +111,8 @@ class World(NamedTuple):
         return jax.vmap(lambda stage, kept: stage[kept])(table, self.rows.states[:-1])
 
     def scaled(self, rewards: Array) -> Array:
+        if self.unpaid is not None:
+            rewards = jnp.where(self.unpaid[..., None], 0, rewards)
         return masked(self.task.features.mask, (rewards - self.offset) / self.scale, 0)
 
     def for_learner(self, rewards: Array) -> Array:

@@ -26,6 +26,7 @@ from powers_jax.store.digests import PLAIN, array_digest, content, digest
 
 # Those that a user's subclass inherits, and that the first release did not have.
 _LATER_OPTIONS = {"implicit_exploration": None, "silent": None, "tracking": False}
+_LATER_OPTIONS |= {"terminal_pays": None}
 _SEEDS = ("seed", "error_seed")
 
 

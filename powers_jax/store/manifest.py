@@ -107,6 +107,8 @@ def manifest_of(sweep: Sweep, traced: Sequence[Traced], keep_states: bool = Fals
         digests = [lists[name][setting[part]]["digest"] for part, name in PARTS.items()]
         if not isinstance(problem.feedback, str) and not is_builtin(cls := type(problem.feedback)):
             digests.append(code.get(cls) or code.setdefault(cls, digest(content(cls, set()))))
+        if problem.adversary.terminal_pays is False:  # An MDP's digest leaves these states out.
+            digests.append(content(getattr(problem.example, "ended", None), set()))
         settings.append(setting | {"key": digest(shared[how], digests)})
         if keep_states:
             settings[-1]["lineage"] = digest(whatever_k, feedback, digests)
