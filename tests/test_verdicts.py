@@ -1,5 +1,6 @@
 """What a report may claim, what it calls things, and how its figures agree."""
 
+import copy
 import csv
 import html
 import re
@@ -29,6 +30,25 @@ def words(page):
 
 def bold(view):
     return [name for name, cell in rankings.main_table(view).rows[0].items() if type(cell) is Best]
+
+
+@pytest.fixture(scope="module")
+def trio():
+    return run(small_mdp(), dict.fromkeys("abc", PAIR[0]), episodes=40, seeds=2)
+
+
+def with_regrets(results, *regrets):
+    """A view of made-up regrets, in which None is a run that was not done."""
+    results = copy.copy(results)
+    results.done = np.not_equal(regrets, None)
+    results._final = results._final | {"regret": np.array(regrets, float)}
+    return View(results)
+
+
+def test_an_unranked_learner_changes_no_verdict(trio):
+    view = with_regrets(trio, [1, 2], [10, 12], [np.nan, 1])
+    assert rankings.standings(view, [0, 1, 2])[1].gap == rankings.standings(view, [0, 1])[1].gap
+    assert bold(view) == ["a"]
 
 
 def test_one_seed_makes_no_tie_unless_the_numbers_are_equal():

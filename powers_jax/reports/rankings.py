@@ -49,7 +49,7 @@ class Standing(NamedTuple):
 def standings(view: View, rows: Sequence[int]) -> list[Standing]:
     """Best first. All the comparisons with the best hold together at 95% (Bonferroni)."""
     best, *others = view.ranked(view.leaders(rows))
-    level = 1 - 0.05 / max(len(others), 1)
+    level = 1 - 0.05 / max(int((~np.isnan(view.mean[others])).sum()), 1)  # Of those ranked.
     found = [Standing(best, None, not np.isnan(view.mean[best]), np.nan)]
     for row in others:
         gap = difference(view, row, best, level)
@@ -202,7 +202,8 @@ def answer(view: View, rows: Sequence[int]) -> str:
     if not best.tied:
         return f"Every learner {_why_no_mean(view, best.row)}, so none can be named the best."
     words = [f"{name} has the {_MOST[view.criterion.better]} {what}, {value}."]
-    words = words if others else [f"The {what} of {name} is {value}."]
+    if np.isnan(view.mean[[one.row for one in others]]).all():
+        words = [f"The {what} of {name} is {value}."]
     if (beside := _beside(view, best.row)) and not np.isnan(beside["violation"].estimate):
         words.append(f"Its {' and its '.join(f'{k} is {text_of(v)}' for k, v in beside.items())}.")
     groups: dict[str, list[Standing]] = {"clear": [], "unsure": [], "absent": []}
