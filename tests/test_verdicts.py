@@ -18,7 +18,7 @@ from powers_jax.reports import rankings, sensitivity
 from powers_jax.reports.curves import Options, regret_figure
 from powers_jax.reports.selection import View, criterion_for
 from powers_jax.reports.tables import Best, Table
-from powers_jax.store.names import problem_parts, readable_values
+from powers_jax.store.names import problem_parts, readable_values, shared_words
 
 PAIR = [pj.Oppo(beta=0.1), pj.Random()]
 
@@ -122,6 +122,12 @@ def test_problems_that_differ_only_in_arrays_or_code_are_numbered():
     values = [f"<lambda> #{1:012x}", f"<lambda> #{2:012x}", f"my_rule #{3:012x}", 0.1, 0.10000001]
     texts = ["function 1", "function 2", "my rule", "0.1", "0.10000001"]
     assert list(readable_values(values).values()) == texts
+
+
+def test_a_shared_name_has_the_values_that_are_held_fixed():
+    names = [{"mdp": f"chain (w=(1, {w}), lure={lure})"} for w in (2, 3) for lure in (0.1, 0.6)]
+    found = [shared_words(some) for some in (names[:2], names[::2], names)]
+    assert found == [["chain (w=(1, 2))"], ["chain (lure=0.1)"], ["chain"]]
 
 
 def test_the_keys_offered_are_those_that_can_be_given():

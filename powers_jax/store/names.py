@@ -139,10 +139,15 @@ def problem_parts(manifest: Manifest) -> dict[Key, dict[str, str]]:
 
 
 def shared_words(problems: Sequence[dict[str, str]]) -> list[str]:
-    """Of each part, the words that all the problems have, or else the title that they share."""
+    """Of each part, the words that all the problems have, or else their title and shared values."""
     words = []
     for part in problems[0]:
-        whole = {problem.get(part, "") for problem in problems}
-        titles = whole if len(whole) == 1 else {text.partition(" (")[0] for text in whole}
-        words += list(titles) * (len(titles) == 1)
+        whole = [problem.get(part, "") for problem in problems]
+        titles, _, rests = zip(*(text.partition(" (") for text in whole), strict=True)
+        if len(set(whole)) == 1:
+            words.append(whole[0])
+        elif len(set(titles)) == 1:
+            values = [re.split(r", (?=[\w .]+=)", rest.rpartition(")")[0]) for rest in rests]
+            shared = ", ".join(one for one in values[0] if all(one in own for own in values))
+            words.append(f"{titles[0]} ({shared})" if shared else titles[0])
     return words
