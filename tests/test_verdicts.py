@@ -18,6 +18,7 @@ from powers_jax.reports import rankings, sensitivity
 from powers_jax.reports.curves import Options, regret_figure
 from powers_jax.reports.selection import View, criterion_for
 from powers_jax.reports.tables import Best, Table
+from powers_jax.store.describing import describe_component, off_default
 from powers_jax.store.names import problem_parts, readable_values, shared_words
 
 PAIR = [pj.Oppo(beta=0.1), pj.Random()]
@@ -49,6 +50,13 @@ def test_an_unranked_learner_changes_no_verdict(trio):
     view = with_regrets(trio, [1, 2], [10, 12], [np.nan, 1])
     assert rankings.standings(view, [0, 1, 2])[1].gap == rankings.standings(view, [0, 1])[1].gap
     assert bold(view) == ["a"]
+
+
+def test_the_table_of_settings_has_all_that_differs_from_a_default(trio):
+    assert rankings.ranking(View(trio), [0]).rows[0]["hyperparameters"] == "beta=0.1"
+    wrapped = describe_component(pj.Restart(base=PAIR[0], every=5), {})
+    assert set(off_default(*wrapped[:2])) == {"base", "every", "beta"}
+    assert off_default("mine", {"delta": 0.05}) == ["delta"]
 
 
 def test_one_seed_makes_no_tie_unless_the_numbers_are_equal():

@@ -87,9 +87,12 @@ def late_slope(view: View, row: int, start: float = 0.1) -> Interval:
     return Interval(0.0, 0.0, 0.0) if np.abs(slope).max() < 5e-4 else slope
 
 
-def _start(view: View, row: int) -> dict[str, Any]:
+def _start(view: View, row: int, whole: bool = False) -> dict[str, Any]:
     cells = {"problem": view.problem_name(row, short=True)} if len(view.problems) > 1 else {}
-    return cells | {"learner": view.label(row), "hyperparameters": view.parameters(row)}
+    return cells | {
+        "learner": view.label(row),
+        "hyperparameters": view.parameters(row, whole=whole),
+    }
 
 
 def _why_no_mean(view: View, row: int) -> str:
@@ -114,7 +117,7 @@ def ranking(view: View, rows: Sequence[int], *, brief: bool = False) -> Table:
     table, failures = [], results.failed.any()
     for row in rows:
         done = results.done[row]
-        cells = {"setting": row} | _start(view, row) | {"seeds": int(done.sum())}
+        cells = {"setting": row} | _start(view, row, whole=not brief) | {"seeds": int(done.sum())}
         cells |= {name: mean_interval(values[row, done]) for name, values in finals.items()}
         table.append(cells | ({"failed": int(results.failed[row].sum())} if failures else {}))
     return Table(table, "problem")

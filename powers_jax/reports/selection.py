@@ -10,8 +10,10 @@ from powers_jax.experiments.experiment import Better
 from powers_jax.reports import style
 from powers_jax.reports.names import Term, learner_name, metric_name, shown, symbol
 from powers_jax.reports.statistics import Interval, mean_interval
+from powers_jax.store.describing import off_default
+from powers_jax.store.manifest import parts_of
 from powers_jax.store.names import problem_key, problem_parts, readable_values, shared_words
-from powers_jax.store.results import Results, mean_and_error, setting_rows
+from powers_jax.store.results import Results, column_of, mean_and_error, setting_rows
 from powers_jax.sweeps.criteria import Criterion, best_first, criterion_of
 
 REGRETS = ("regret", "dynamic_regret")
@@ -73,7 +75,7 @@ class View:
         own_columns = [column for column in self.columns if not _of_problem(column)]
         self.learner_columns = [c for c in own_columns if c not in ("learner", "label", "problem")]
         self._by_label = self.by_label(range(len(self.rows)))
-        self._named: dict[str, dict[str, dict[Any, str]]] = {}
+        self._named: dict[tuple[str, bool], dict[str, dict[Any, str]]] = {}
 
     @functools.cached_property
     def noise(self) -> np.ndarray:
@@ -131,19 +133,29 @@ class View:
     def label(self, row: int) -> str:
         return learner_name(self.rows[row]["label"], self.rows[row]["learner"])
 
-    def parameters(self, row: int) -> Term:
-        """The hyperparameters that tell a setting from others of its label, or that were tuned."""
-        if (label := self.rows[row]["label"]) not in self._named:
+    def _off_default(self, row: int) -> list[str]:
+        manifest = self.results.metadata
+        learner = parts_of(manifest, manifest["settings"][row])["learner"]
+        names = off_default(learner["kind"], learner["parameters"])
+        return [column_of(name, manifest.get("metrics", ())) for name in names]
+
+    def parameters(self, row: int, *, whole: bool = False) -> Term:
+        """The hyperparameters that tell a setting from others of its label, or that were tuned.
+
+        `whole` adds all that differ from their defaults.
+        """
+        if (key := (label := self.rows[row]["label"], whole)) not in self._named:
             rows = self._by_label[label]
             named = set(self.varying(rows, self.learner_columns))
             named.update(c for t in tunings_of(self.results) for c in t["tuned"].get(label, ()))
-            self._named[label] = {
+            named.update(c for one in rows if whole for c in self._off_default(one))
+            self._named[key] = {
                 column: readable_values([self.rows[one].get(column) for one in rows])
                 for column in self.learner_columns
                 if column in named
             }
-        given = {c: self.rows[row].get(c) for c in self._named[label]}
-        texts = {c: self._named[label][c][v] for c, v in given.items() if v is not None}
+        given = {c: self.rows[row].get(c) for c in self._named[key]}
+        texts = {c: self._named[key][c][v] for c, v in given.items() if v is not None}
         words = {c: shown(Term(text)).replace("log_det", "log det") for c, text in texts.items()}
         return Term(
             ", ".join(f"{c.removeprefix('learner.')}={text}" for c, text in texts.items()),

@@ -12,6 +12,7 @@ import numpy as np
 
 from powers_jax.arguments import check_value
 from powers_jax.components import Component, fields_of, is_builtin
+from powers_jax.experiments.kinds import ANY_LEARNER
 from powers_jax.learners.base import held_by
 from powers_jax.learners.wrapper import Wrapper
 from powers_jax.mdp.altered import AlteredMDP
@@ -54,6 +55,18 @@ def shown(value: Any) -> Any:
 def _defaults(cls: type) -> dict[str, Any]:
     given = [field for field in fields_of(cls) if isinstance(field.default, PLAIN)]
     return {f.name: shown(check_value(cls, f.name, f.default)) for f in given}
+
+
+def off_default(kind: str, parameters: dict[str, Any]) -> list[str]:
+    """Of a stored learner's parameters. A user's defaults are not stored, so all of those count."""
+
+    def default(name: str) -> Any:
+        holder, _, key = name.rpartition(".")
+        owners = [parameters.get(holder)] if holder else [parameters.get("base"), kind]
+        known = [_defaults(ANY_LEARNER[owner]) for owner in owners if owner in ANY_LEARNER]
+        return next((own[key] for own in reversed(known) if key in own), None)
+
+    return [name for name, value in parameters.items() if value != default(name)]
 
 
 def describe_component(component: Component, code: dict[type, Any]) -> Description:
