@@ -9,6 +9,7 @@ from helpers import small_mdp
 import powers_jax as pj
 from powers_jax.experiments.experiment import sweep_of
 from powers_jax.sweeps.contests import contests_of, eliminate
+from powers_jax.sweeps.doubts import _edges
 from powers_jax.sweeps.refining import refine
 
 
@@ -68,6 +69,12 @@ def test_refining_reaches_into_a_wrapper_and_keeps_counts_whole():
         lambda one, seeds: bowl(every=200)(one, seeds) + bowl(beta=0.3)(one.base, seeds),
     )
     assert type(best.every) is int and 100 < best.every < 400 and 0.15 < float(best.base.beta) < 0.6
+
+
+def test_an_edge_that_the_search_looked_beyond_is_no_doubt():
+    _, contest = searched(refine, pj.grid(pj.Oppo, beta=[0.1, 0.3, 1]), bowl(beta=1))
+    tried = [{"beta": float(contest.learner(one).beta)} for one in range(len(contest.rows))]
+    assert max(one["beta"] for one in tried) > 1 and not list(_edges(contest, tried, 2))
 
 
 def test_a_leader_that_fails_on_a_later_seed_is_not_chosen():

@@ -49,7 +49,8 @@ def _edges(contest: Contest, tried: list[Parameters], best: int) -> Iterator[str
         if side := _side(values[: contest.given], value):
             start = f"the best {name}, {value}, is"
             if not side[1]:
-                yield f"{start} on the {side[0]} edge of its grid"
+                if _side(values, value):  # Or else the search has looked beyond it.
+                    yield f"{start} on the {side[0]} edge of its grid"
             elif _at_the_limit(values[: contest.given], value):
                 yield (
                     f"{start} past the {side[0]} edge of its grid, as far as a search may go; move "
