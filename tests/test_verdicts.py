@@ -5,6 +5,7 @@ import csv
 import html
 import re
 import subprocess
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -18,6 +19,8 @@ from powers_jax.reports import rankings, sensitivity
 from powers_jax.reports.curves import Options, regret_figure
 from powers_jax.reports.selection import View, criterion_for
 from powers_jax.reports.tables import Best, Table
+from powers_jax.store.caveats import caveats
+from powers_jax.store.combining import combined
 from powers_jax.store.describing import describe_component, off_default
 from powers_jax.store.names import problem_parts, readable_values, shared_words
 
@@ -57,6 +60,15 @@ def test_the_table_of_settings_has_all_that_differs_from_a_default(trio):
     wrapped = describe_component(pj.Restart(base=PAIR[0], every=5), {})
     assert set(off_default(*wrapped[:2])) == {"base", "every", "beta"}
     assert off_default("mine", {"delta": 0.05}) == ["delta"]
+
+
+def test_one_mdp_under_two_names_gets_a_notice(trio):
+    (mdp,), one = trio.metadata["mdps"], trio.metadata
+    other = one | {"mdps": [mdp | {"kind": "chain"}]}
+    other["settings"] = [setting | {"label": "d"} for setting in one["settings"]]
+    (text,) = caveats(combined([one, other], [Path("x"), Path("y")]))
+    assert "random mixture in x and chain in y are equal" in text
+    assert not list(caveats(combined([one, other | {"mdps": [mdp]}], [Path("x"), Path("y")])))
 
 
 def test_one_seed_makes_no_tie_unless_the_numbers_are_equal():

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from powers_jax.experiments import kinds
 from powers_jax.store.chunks import Chunk, Found, Store
 from powers_jax.store.manifest import Manifest, parts_of, ranges_of
+from powers_jax.store.names import Key, problem_key, problem_parts
 
 REPLAY = "replay"  # A note that names chunks and keys, and says whether their runs came out again.
 _UNCHECKED_VERSIONS = ("0.1.", "0.2.")
@@ -83,8 +85,29 @@ def listed(ranges: list[list[int]]) -> str:
     return ", ".join(spans + ["..."] * (len(ranges) > 6))
 
 
+def _renamed(manifest: Manifest) -> Iterator[str]:
+    """Equal MDPs that folders describe differently. A name that the user gave is meant."""
+    found: dict[str, dict[str, dict[int, Key]]] = defaultdict(lambda: defaultdict(dict))
+    for one in manifest["settings"]:
+        if "folder" in one and "mdp" not in one.get("names", {}):
+            same = found[parts_of(manifest, one)["mdp"]["digest"]]
+            same[one["folder"]][one["mdp"]] = problem_key(one)
+    for folders in found.values():
+        if len(set(map(frozenset, folders.values()))) > 1:
+            parts = problem_parts(manifest)
+            names = (
+                f"{parts[k]['mdp']} in {f}" for f, own in folders.items() for k in own.values()
+            )
+            yield (
+                f"The MDPs {' and '.join(names)} are equal, but count as different problems, so "
+                "their learners are not compared. To compare them, make the MDP in the same way "
+                "in each experiment"
+            )
+
+
 def caveats(metadata: dict[str, Any]) -> Iterator[str]:
     """From the `metadata` of results."""
+    yield from _renamed(metadata)
     counts = metadata["doubtful_runs"]
     if count := counts["unchecked"]:
         yield (
