@@ -15,7 +15,7 @@ from helpers import run, small_mdp, tool
 import powers_jax as pj
 from powers_jax.batching import checking, runner
 from powers_jax.batching.forms import Together, batched
-from powers_jax.reports import rankings, sensitivity
+from powers_jax.reports import rankings, sensitivity, writing
 from powers_jax.reports.curves import Options, regret_figure
 from powers_jax.reports.selection import View, criterion_for
 from powers_jax.reports.tables import Best, Table
@@ -69,6 +69,14 @@ def test_one_mdp_under_two_names_gets_a_notice(trio):
     (text,) = caveats(combined([one, other], [Path("x"), Path("y")]))
     assert "random mixture in x and chain in y are equal" in text
     assert not list(caveats(combined([one, other | {"mdps": [mdp]}], [Path("x"), Path("y")])))
+
+
+@pytest.mark.parametrize("across", [None, "rewards"])
+def test_a_choice_across_adversaries_is_told(trio, monkeypatch, across):
+    record = {"method": "grid", "seeds": 2, "runs": 4, "across": across}
+    monkeypatch.setitem(trio.metadata, "tuning", record)
+    (sentence,) = writing._searches(View(trio))
+    assert ("one setting for all the adversaries" in sentence) == bool(across)
 
 
 def test_one_seed_makes_no_tie_unless_the_numbers_are_equal():

@@ -30,6 +30,10 @@ _CANDIDATES = (
     " The candidates of a search are shown on its tuning seeds. Those that met only some of them "
     "may just have been lucky, so they are left off the line, and are in brackets in a heat map."
 )
+_ACROSS = (
+    " Each learner has one setting for all the adversaries: the one that did best against its "
+    "worst."
+)
 _PENALTY = (
     "The penalty charges a run more for its violation than the violation can have earned, so no "
     "learner is best because it broke the constraint. Tuning uses it too."
@@ -49,6 +53,8 @@ def _searches(view: View) -> Iterator[str]:
             f"The settings{whose} were chosen "
             f"for {tuning.get('better', 'less')} {metric}, by {_SEARCHES[tuning['method']]} on "
             f"{_count(tuning['seeds'], 'other seed')} ({tuning['runs']:,} runs)."
+            + _ACROSS
+            * bool(tuning.get("across"))
         )
 
 
