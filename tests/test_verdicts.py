@@ -15,7 +15,7 @@ from helpers import run, small_mdp, tool
 import powers_jax as pj
 from powers_jax.batching import checking, runner
 from powers_jax.batching.forms import Together, batched
-from powers_jax.reports import rankings, sensitivity, writing
+from powers_jax.reports import rankings, sensitivity, style, writing
 from powers_jax.reports.curves import Options, regret_figure
 from powers_jax.reports.selection import View, criterion_for
 from powers_jax.reports.tables import Best, Table
@@ -225,6 +225,12 @@ def test_a_learner_keeps_its_look_under_a_label_and_beside_its_own_grid():
     assert last({"ours": PAIR[0], "chance": PAIR[1]}) == [oppo, random]
     every = last([pj.Oppo(beta=1), *PAIR], "all")
     assert (every[0], every[2], len(set(every))) == (oppo, random, 3)
+
+
+def test_labels_get_distinct_colours_while_any_remain():
+    looks = style.looks(dict.fromkeys("abcdefghijk", "oppo") | {"z": "powers"})
+    assert len({style.line(number)["color"] for number in looks.values()}) == 12
+    assert (looks["z"], looks["a"]) == (0, 1)
 
 
 def test_the_panels_of_a_figure_share_their_scales():

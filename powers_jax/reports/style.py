@@ -1,11 +1,11 @@
 """The look of every figure. Nothing here touches pyplot, or leaves a setting changed."""
 
 import io
-import itertools
 import math
 import re
 import textwrap
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -80,9 +80,14 @@ def other(number: int) -> int:
 
 
 def spare(taken: Sequence[int], first: int = 0) -> Iterator[int]:
-    """The other lines from `first` on that are not taken, and then all of them again."""
+    """No shipped learner's lines, from `first` on. Unused lines and colours go first."""
     numbers = [other(first + step) for step in range(len(_OTHER_COLOURS) * len(_DASHES))]
-    return itertools.chain((n for n in numbers if n not in taken), itertools.cycle(numbers))
+    numbers += range(len(names.LEARNERS), len(_COLOURS) * len(_DASHES))
+    lines, colours = Counter(taken), Counter(line(n)["color"] for n in taken)
+    while True:
+        yield (number := min(numbers, key=lambda n: (lines[n], colours[line(n)["color"]])))
+        lines[number] += 1
+        colours[line(number)["color"]] += 1
 
 
 def looks(kinds: Mapping[str, str]) -> dict[str, int]:
@@ -90,15 +95,15 @@ def looks(kinds: Mapping[str, str]) -> dict[str, int]:
 
     It follows from the kind, so it is the same in every figure and under any label. Where labels
     share a kind, the plain one or else the first keeps it, and the others go by their own text.
+    Only a shipped learner keeps a colour that another label has, while there are unused ones.
     """
-    shipped, found, owned = list(names.LEARNERS), dict[str, int](), dict[str, str]()
+    shipped, owned = list(names.LEARNERS), dict[str, str]()
     for label in sorted(kinds, key=lambda label: label != kinds[label]):
         owned.setdefault(kinds[label], label)
     keys = {label: label for label in kinds} | {label: kind for kind, label in owned.items()}
+    found = {label: shipped.index(kind) for kind, label in owned.items() if kind in shipped}
     for label in sorted(kinds, key=keys.__getitem__):
-        if owned[kinds[label]] == label and kinds[label] in shipped:
-            found[label] = shipped.index(kinds[label])
-        else:
+        if label not in found:
             found[label] = next(spare(list(found.values()), zlib.crc32(keys[label].encode())))
     return {label: found[label] for label in kinds}
 
