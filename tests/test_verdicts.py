@@ -79,6 +79,12 @@ def test_a_choice_across_adversaries_is_told(trio, monkeypatch, across):
     assert ("one setting for all the adversaries" in sentence) == bool(across)
 
 
+def test_a_clear_lead_shows_in_the_digits(trio):
+    view = with_regrets(trio, [22.681] * 2, [22.683] * 2, [30, 30])
+    for text in (rankings.answer(view, [0, 1, 2]), rankings.main_table(view).latex()):
+        assert "22.681" in text and "22.683" in text
+
+
 def test_one_seed_makes_no_tie_unless_the_numbers_are_equal():
     view = View(run(small_mdp(), PAIR, episodes=40, seeds=1))
     answer = rankings.answer(view, view.problems[0])

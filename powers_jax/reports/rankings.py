@@ -15,7 +15,7 @@ from powers_jax.reports.statistics import (
     seeds_needed,
     unpaired_difference,
 )
-from powers_jax.reports.tables import Best, Table, text_of
+from powers_jax.reports.tables import Best, Entry, Table, digits_apart, text_of
 from powers_jax.simulation.metrics import BUILT_IN, OF_CONSTRAINTS
 
 _UNKNOWN = Interval(np.nan, np.nan, np.nan)
@@ -60,6 +60,15 @@ def standings(view: View, rows: Sequence[int]) -> list[Standing]:
             )
         )
     return found
+
+
+def _entries(view: View, found: Sequence[Standing], bold: bool = True) -> dict[int, Entry]:
+    """Each row's result, with the best and its ties marked."""
+    cells = {o.row: (Best if bold and o.tied else Entry)(*view.interval(o.row)) for o in found}
+    more = digits_apart(cells[found[0].row], [cells[o.row] for o in found[1:] if not o.tied])
+    for cell in cells.values():
+        cell.more = more
+    return cells
 
 
 def rounded_seeds(count: float) -> str:
@@ -136,9 +145,10 @@ def comparison(view: View, *, bold: bool = False) -> Table:
     distance = f"{'above' if better == 'less' else 'below'} the best"
     for rows in view.problems:
         what = shown(view.quantity(rows))
-        for row, gap, tied, seeds in standings(view, rows):
+        entries = _entries(view, found := standings(view, rows), bold)
+        for row, gap, _, seeds in found:
             cells = _start(view, row) | _beside(view, row)
-            cells |= {quantity: (Best if bold and tied else Interval)(*view.interval(row))}
+            cells |= {quantity: entries[row]}
             cells[distance] = gap
             if np.isnan(view.mean[row]):
                 words = _why_no_mean(view, row)
@@ -155,11 +165,8 @@ def comparison(view: View, *, bold: bool = False) -> Table:
 
 def bold_leaders(view: View, rows: Sequence[int]) -> dict[str, Interval]:
     """Each label's best on one problem, with the best of all and its ties marked."""
-    found = {view.label(one.row): one for one in standings(view, rows)}
-    return {
-        label: (Best if found[label].tied else Interval)(*view.interval(found[label].row))
-        for label in map(view.label, view.leaders(rows))
-    }
+    entries = _entries(view, standings(view, rows))
+    return {view.label(row): entries[row] for row in view.leaders(rows)}
 
 
 def by_problem(view: View, what: str, cells: Sequence[dict[str, Any]]) -> Table:
@@ -197,11 +204,12 @@ def answer(view: View, rows: Sequence[int]) -> str:
     """Which learner is best on one problem, in plain words."""
 
     def named(group: list[Standing]) -> str:
-        first = f"{shown(view.label(group[0].row))} ({text_of(view.interval(group[0].row))})"
+        first = f"{shown(view.label(group[0].row))} ({text_of(entries[group[0].row])})"
         return first + f" and {len(group) - 1} more" * (len(group) > 1)
 
     (best, *others), what = standings(view, rows), shown(view.quantity(rows))
-    name, value = shown(view.label(best.row)), text_of(view.interval(best.row))
+    entries = _entries(view, [best, *others])
+    name, value = shown(view.label(best.row)), text_of(entries[best.row])
     if not best.tied:
         return f"Every learner {_why_no_mean(view, best.row)}, so none can be named the best."
     words = [f"{name} has the {_MOST[view.criterion.better]} {what}, {value}."]

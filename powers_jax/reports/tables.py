@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,27 +15,44 @@ from powers_jax.store.csv_text import csv_bytes
 _LARGE = 1e6  # From here on, a number gets a power of ten.
 
 
-class Best(Interval):
+class Entry(Interval):
+    """A learner's result in a contest."""
+
+    more = 0  # the further digits that tell the best from those behind it
+
+
+class Best(Entry):
     """An interval that is the best of its row, or tied with it: a page sets it in bold."""
 
 
-def text_of(value: Any) -> str:
+def text_of(value: Any, more: int = 0) -> str:
     """An interval has two digits of its half width, or fewer if its mean would get over four."""
     if isinstance(value, Interval):
-        half = value.high - value.estimate
+        half, more = value.high - value.estimate, more or getattr(value, "more", 0)
         if not half > 1e-6 * abs(value.estimate):
-            return text_of(float(value.estimate))
+            return text_of(float(value.estimate), more)
         first = math.floor(math.log10(max(half, abs(value.estimate) / 100)))
         if first < -5 or max(half, abs(value.estimate)) >= _LARGE:
             power = math.floor(math.log10(max(half, abs(value.estimate))))
-            return f"({text_of(Interval(*(bound / 10**power for bound in value)))})e{power:+03d}"
-        digits = max(0, 1 - first)
+            scaled = Interval(*(bound / 10**power for bound in value))
+            return f"({text_of(scaled, more)})e{power:+03d}"
+        digits = max(0, 1 - first) + more
         return f"{value.estimate:.{digits}f} ± {max(half, 10**-digits):.{digits}f}"
     if isinstance(value, float):
         if math.isnan(value):
             return "n/a"
-        return f"{value:.0f}" if 1e3 <= abs(value) < _LARGE else f"{value:.4g}"
+        return f"{value:.{more}f}" if 1e3 <= abs(value) < _LARGE else f"{value:.{4 + more}g}"
     return "" if value is None else "".join(s if s.isprintable() else " " for s in str(value))
+
+
+def digits_apart(best: Interval, behind: list[Interval]) -> int:
+    """How many more digits it takes for no mean that is behind to read as the best does."""
+
+    def mean(value: Interval, more: int) -> float:
+        return float(re.sub(r" ± [\d.]+|[()]", "", text_of(value, more)))
+
+    rivals = [one for one in behind if math.isfinite(one.estimate - best.estimate)]
+    return next((n for n in range(13) if all(mean(one, n) != mean(best, n) for one in rivals)), 0)
 
 
 class Table(NamedTuple):
