@@ -85,6 +85,13 @@ def test_a_clear_lead_shows_in_the_digits(trio):
         assert "22.681" in text and "22.683" in text
 
 
+def test_an_entry_of_one_seed_is_marked(trio):
+    table = rankings.main_table(with_regrets(trio, [1, None], [2, 2], [np.nan, 3]))
+    assert r"1$^\dagger$}" in table.latex() and table.latex().count("dagger") == 2
+    assert "One seed" in table.latex() and "One seed" in table.html()
+    assert "dagger" not in rankings.main_table(View(trio)).latex()
+
+
 def test_one_seed_makes_no_tie_unless_the_numbers_are_equal():
     view = View(run(small_mdp(), PAIR, episodes=40, seeds=1))
     answer = rankings.answer(view, view.problems[0])

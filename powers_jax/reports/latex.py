@@ -44,7 +44,8 @@ _ESCAPES |= {
 }
 _MATHS = "pm times cdot leq geq neq approx infty surd rightarrow prime mu epsilon phi ell".split()
 _ESCAPES |= {sign: f"$\\{word}$" for sign, word in zip("±×·≤≥≠≈∞√→′µϵϕℓ", _MATHS, strict=True)}
-_ESCAPES |= {"−": "$-$", "°": r"$^\circ$"} | {text: f"${tex}$" for text, tex in SYMBOLS.values()}
+_ESCAPES |= {"−": "$-$", "°": r"$^\circ$", "†": r"$^\dagger$"}
+_ESCAPES |= {text: f"${tex}$" for text, tex in SYMBOLS.values()}
 _ESCAPES |= {sign: f"$^{n}$" for n, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
 _ESCAPES |= {sign: rf"$\sb{n}$" for n, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")}
 _ACCENTS = dict(
@@ -93,7 +94,7 @@ def _points(text: str) -> float:
             return 4.3 if sign.isdigit() else 3.4 if sign in "()" else 2.9
         return 8.8 if sign in "mwMW%&@#—∞→" else 4.8 if sign.isascii() and sign.islower() else 6.8
 
-    return sum(map(one, _letters(text))) + 6 * bool(re.search(r"e[+-]\d+$", text))
+    return sum(map(one, _letters(text))) + 6 * bool(re.search(r"e[+-]\d+†?$", text))
 
 
 def escaped(text: str, room: float = LINE, maths: bool = False) -> str:
@@ -172,7 +173,7 @@ def _row(cells: Cells, number: int, columns: list[_Column], maths: bool) -> str:
         text, right = escaped(cells.grid[number][place], width, maths), cells.numeric[place]
         if right and number:
             text = re.sub(r"^(\(?)-", r"\1$-$", text)
-            text = re.sub(r"e([+-]\d+)$", lambda e: rf"${{}}\times10^{{{int(e[1])}}}$", text)
+            text = re.sub(r"e([+-]\d+)", lambda e: rf"${{}}\times10^{{{int(e[1])}}}$", text)
         text = rf"\textbf{{\boldmath {text}}}" if (number, place) in cells.bold else text
         texts.append(rf"\ragged{'left' if right else 'right'} {text}" if wraps else text)
     return " & ".join(texts) + (r" \tabularnewline" if columns[-1].wraps else r" \\")
@@ -202,7 +203,7 @@ def _pages(cells: Cells, columns: list[_Column], maths: bool) -> Iterator[list[s
     yield lines
 
 
-def tabular(cells: Cells, maths: bool, line: float = LINE) -> str:
+def tabular(cells: Cells, maths: bool, line: float = LINE, note: str = "") -> str:
     """A table too wide for the line, or too long for a page, is set in several parts."""
     tables = []
     for columns in _parts(cells, line):
@@ -214,4 +215,5 @@ def tabular(cells: Cells, maths: bool, line: float = LINE) -> str:
         start += [_row(cells, 0, columns, maths), r"\midrule"]
         end = [r"\bottomrule", r"\end{tabular}}", _PLACED]
         tables += ["\n".join([*start, *lines, *end]) for lines in _pages(cells, columns, maths)]
-    return "\n".join([_START, "\n\\medskip\n".join(tables), "}", ""])
+    below = [rf"\smallskip\noindent {escaped(note)}\par"] * bool(note)
+    return "\n".join([_START, "\n\\medskip\n".join(tables), *below, "}", ""])

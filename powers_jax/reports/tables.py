@@ -13,6 +13,7 @@ from powers_jax.reports.statistics import Interval
 from powers_jax.store.csv_text import csv_bytes
 
 _LARGE = 1e6  # From here on, a number gets a power of ten.
+_ONE_SEED = "† One seed gives no interval, so this rank may be luck."
 
 
 class Entry(Interval):
@@ -23,6 +24,10 @@ class Entry(Interval):
 
 class Best(Entry):
     """An interval that is the best of its row, or tied with it: a page sets it in bold."""
+
+
+def _of_one_seed(cell: Any) -> bool:
+    return isinstance(cell, Entry) and math.isnan(cell.low) and math.isfinite(cell.estimate)
 
 
 def text_of(value: Any, more: int = 0) -> str:
@@ -68,6 +73,10 @@ class Table(NamedTuple):
     def columns(self) -> list[str]:
         return list(dict.fromkeys(column for row in self.rows for column in row))
 
+    @property
+    def note(self) -> str:
+        return _ONE_SEED * any(_of_one_seed(cell) for row in self.rows for cell in row.values())
+
     def without(self, *columns: str) -> "Table":
         rows = [{key: cell for key, cell in row.items() if key not in columns} for row in self.rows]
         return self._replace(rows=rows)
@@ -76,7 +85,8 @@ class Table(NamedTuple):
         """Columns with nothing in them are left out."""
 
         def text(cell: Any) -> str:
-            return text_of(shown(cell) if on_a_page and isinstance(cell, str) else cell)
+            words = text_of(shown(cell) if on_a_page and isinstance(cell, str) else cell)
+            return words + "†" * _of_one_seed(cell)
 
         texts = {c: [text(row.get(c)) for row in self.rows] for c in self.columns}
         names = texts.pop(self.group, []) if on_a_page and self.group else []
@@ -122,7 +132,7 @@ class Table(NamedTuple):
             forms[1].grid[0][0] = corner
         tries = ((form, line) for line in (COLUMN, LINE) for form in forms)
         cells, line = next((one for one in tries if fits(*one)), (cells, LINE))
-        return tabular(cells, maths, line)
+        return tabular(cells, maths, line, self.note)
 
     def html(self) -> str:
         """Each cell carries its heading, so that a phone can show a row as a card."""
@@ -147,7 +157,8 @@ class Table(NamedTuple):
             + f"<tr>{''.join(cell(number, *one) for one in enumerate(cells))}</tr>\n"
             for number, cells in enumerate(body, 1)
         )
-        return f'<div class="scroll"><table><thead><tr>{top}</tr></thead>{rows}</table></div>'
+        table = f'<div class="scroll"><table><thead><tr>{top}</tr></thead>{rows}</table></div>'
+        return table + f"<p>{self.note}</p>" * bool(self.note)
 
     def save(self, folder: Path, name: str, latex: str | None = None) -> None:
         files.write_for_reading(folder / f"{name}.csv", self.csv())
