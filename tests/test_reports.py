@@ -188,7 +188,8 @@ def test_a_crowded_table_breaks_no_ordinary_word():
 
 def test_leaders_stand_apart_across_problems():
     results = run(small_mdp(), [pj.Auto(), pj.MdpE(), pj.Random()], episodes=[2000, 4000], seeds=2)
-    assert problem_figure(View(results)).axes[0].get_yscale() == "log"
+    ax = problem_figure(View(results)).axes[0]
+    assert ax.get_yscale() == ax.get_xscale() == "log"
 
 
 def test_sizes_maths_and_the_scale():

@@ -197,6 +197,16 @@ def problem_figure(view: View, maths: bool = False) -> Figure | None:
         style.title(ax, view.shared_name(rows) or f"each {symbol(column)}", maths=maths)
     if view.criterion.metric in REGRETS:
         style.spread_out(axes, contests)
+    over_k = [(ax, rows) for ax, (c, rows) in zip(axes, lines, strict=False) if c == "episodes"]
+    positive = not any((view.mean[rows] <= 0).any() for _, rows in over_k)
+    for ax, _ in over_k:  # Linear growth is straight only if both axes have one kind of scale.
+        if ax.get_yscale() != "linear":
+            style.log_axis(ax, "x")
+        elif ax.get_xscale() == "log" and positive:
+            style.log_axis(ax, "y")
+            ax.set_ylabel(f"{ax.get_ylabel()} (log)")
+        else:
+            ax.set_xscale("linear")
     style.legend_below(
         axes, [(h, name) for name, h in handles.items()], figure.get_figwidth(), maths
     )

@@ -1,6 +1,8 @@
 """The report: figures, tables and report.html."""
 
+import contextlib
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -63,6 +65,7 @@ def _warnings(view: View, trials: Results | None) -> Iterator[str]:
     yield from (f"{caveat}." for caveat in warnings_of(results))
     if len(failed := np.argwhere(results.failed)):
         named = "; ".join(f"setting {row}, seed {results.seeds[seed]}" for row, seed in failed[:10])
+        named += f"; and {len(failed) - 10:,} more" * (len(failed) > 10)
         yield f"{len(failed):,} runs failed, so their settings have no mean: {named}."
     for tuning in tunings_of(results):
         where = f" (in {tuning['folder']})" if "folder" in tuning else ""
@@ -266,7 +269,23 @@ def report(
         raise InputError("these results have no one folder, so give `out` (--out)")
     given = check_value(report, "metric", metric), check_value(report, "better", better)
     view = View(results, criterion_for(results, *given))
-    folder, metadata = Path(home) / "report", results.metadata
+    with _each_warning_once():
+        return _written(view, Path(home), maths)
+
+
+@contextlib.contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Matplotlib warns of a missing glyph every time that it draws it."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    finally:
+        for one in {str(one.message): one for one in caught}.values():
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+
+
+def _written(view: View, home: Path, maths: bool) -> Path:
+    results, folder, metadata = view.results, home / "report", view.results.metadata
     page = Page(metadata["name"])
     _add_answer(page, view)
     firsts = [rows[0] for rows in view.problems]
@@ -301,5 +320,5 @@ def report(
     ranked.save(folder, "settings", ranked.latex(maths))
     _add_table(page, ranked, "settings")
     _add_provenance(page, view)
-    files.write_whole(path := Path(home) / "report.html", page.encoded())
+    files.write_whole(path := home / "report.html", page.encoded())
     return path

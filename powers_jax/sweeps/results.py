@@ -22,6 +22,8 @@ from powers_jax.store.seeds import with_all_seeds
 from powers_jax.sweeps.planning import Plan
 from powers_jax.sweeps.rebuilding import rebuilt
 
+FIRST_TUNING_SEED = 2**31
+
 
 def agreement(replayed: dict[str, np.ndarray], stored: dict[str, np.ndarray]) -> np.ndarray:
     """[records]: where every metric of a run is the same up to rounding."""
@@ -146,8 +148,12 @@ def opened(folder: Any, *more: files.PathLike) -> Results:
 
 def warnings_of(results: Results) -> Iterator[str]:
     asked = sum(setting.get("runs", len(results.seeds)) for setting in results.metadata["settings"])
-    if results.done.sum() < asked:
-        yield f"Only {results.done.sum():,} of {asked:,} runs have been done"
+    if (done := results.done.sum()) < asked:
+        yield (
+            "These are the candidates of a search, which does not run every one on every seed"
+            if results.seeds.min() >= FIRST_TUNING_SEED
+            else f"Only {done:,} of {asked:,} runs have been done"
+        )
     yield from caveats(results.metadata)
 
 

@@ -15,6 +15,7 @@ from powers_jax.experiments.experiment import (
     Experiment,
     Method,
     Sweep,
+    Tuning,
     check_runs,
     sweep_of,
 )
@@ -30,10 +31,9 @@ from powers_jax.sweeps.dispatch import complete
 from powers_jax.sweeps.doubts import doubts_about
 from powers_jax.sweeps.refining import refine
 from powers_jax.sweeps.resources import Resources, driving
-from powers_jax.sweeps.results import conclude, results_of
+from powers_jax.sweeps.results import FIRST_TUNING_SEED, conclude, results_of
 from powers_jax.sweeps.resuming import join
 
-FIRST_TUNING_SEED = 2**31
 _SEEDS_PER_SEARCH = 2**20
 
 
@@ -86,6 +86,8 @@ def tune(
     if metric not in (None, sweep.tuning.metric):  # The file's direction is of the file's metric.
         sweep = sweep._replace(tuning=dataclasses.replace(sweep.tuning, better=None))
     tuning = dataclasses.replace(sweep.tuning, **{k: v for k, v in given.items() if v is not None})
+    if tuning.method != "refine" and (rounds or tuning.rounds != Tuning.rounds):
+        notice(f'rounds has no effect, since the method is "{tuning.method}" and not "refine"')
     check_runs(len(sweep.settings), tuning.seeds)
     if sweep.seeds.max() >= FIRST_TUNING_SEED:
         raise InputError(f"seeds from {FIRST_TUNING_SEED} on are kept for tuning")
