@@ -46,7 +46,8 @@ def text_of(value: Any, more: int = 0) -> str:
     if isinstance(value, float):
         if math.isnan(value):
             return "n/a"
-        return f"{value:.{more}f}" if 1e3 <= abs(value) < _LARGE else f"{value:.{4 + more}g}"
+        form = f".{more}f" if 1e3 <= abs(value) < _LARGE else f"{'#' * bool(more)}.{4 + more}g"
+        return format(value, form)
     return "" if value is None else "".join(s if s.isprintable() else " " for s in str(value))
 
 
