@@ -62,7 +62,7 @@ def off_default(kind: str, parameters: dict[str, Any]) -> list[str]:
 
     def default(name: str) -> Any:
         holder, _, key = name.rpartition(".")
-        owners = [parameters.get(holder)] if holder else [parameters.get("base"), kind]
+        owners = [parameters.get(holder, "")] if holder else [parameters.get("base", ""), kind]
         known = [_defaults(ANY_LEARNER[owner]) for owner in owners if owner in ANY_LEARNER]
         return next((own[key] for own in reversed(known) if key in own), None)
 
