@@ -115,10 +115,10 @@ def study(out: Path, resources: Resources) -> Findings:
         for half, name in _HALVES.items()
     }
     halves["irregular"] = _irregular(out / "irregular", resources)
-    rewards = [{"group": half} | cells for half, rows in halves.items() for cells in rows]
+    rewards: Rows = [{"group": half} | cells for half, rows in halves.items() for cells in rows]
     static = _alternating(out, resources)
     changes = {half: _kernels(name, out, resources) for half, name in _KERNELS.items()}
-    kernels = [{"group": half} | cells for half, rows in changes.items() for cells in rows]
+    kernels: Rows = [{"group": half} | cells for half, rows in changes.items() for cells in rows]
     remarks = ["Regret is dynamic, but for that under alternating rewards, which is static."]
     groups = halves | {"all rewards": rewards}
     groups |= {f"kernels, {half}": rows for half, rows in changes.items()}
