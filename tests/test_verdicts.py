@@ -227,6 +227,10 @@ def test_breaking_a_constraint_does_not_make_a_learner_best():
     assert [type(row["regret with penalty"]) is Best for row in (greedy, fair)] == [False, True]
     assert rankings.answer(view, [0, 1]).startswith("Random has the least regret with penalty")
     assert [ax.get_ylabel() for ax in pj.plot_regret(view.results).axes] == ["regret", "violation"]
+    assert "strong violation" not in rankings.main_table(view).text().replace("_", " ")
+    for row in view.rows:
+        row["rewards"] = "switching"
+    assert "strong violation" in rankings.main_table(view).text().replace("_", " ")
 
 
 def test_a_learner_keeps_its_look_under_a_label_and_beside_its_own_grid():

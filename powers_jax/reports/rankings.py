@@ -133,8 +133,13 @@ def ranking(view: View, rows: Sequence[int], *, brief: bool = False) -> Table:
 
 
 def _beside(view: View, row: int) -> dict[str, Any]:
-    """Under a constraint, neither regret nor violation means much without the other."""
-    names, done = ("regret", "violation") * view.constrained, view.results.done[row]
+    """Under a constraint, neither regret nor violation means much without the other.
+
+    Under changing rewards it can pay to overspend now and save later, which the sum would hide.
+    """
+    changing = any(one["rewards"] != "fixed" for one in view.rows)
+    names = ("regret", "violation", *["strong_violation"] * changing) * view.constrained
+    done = view.results.done[row]
     return {view.quantity(metric=n): mean_interval(view.values(n)[row, done]) for n in names}
 
 

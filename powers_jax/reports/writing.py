@@ -37,8 +37,9 @@ _ACROSS = (
     "worst."
 )
 _PENALTY = (
-    "The penalty charges a run more for its violation than the violation can have earned, so no "
-    "learner is best because it broke the constraint. Tuning uses it too."
+    "The penalty charges a run more than its summed violation can have earned under fixed rewards, "
+    "and tuning uses it too. Under changing rewards a learner may also gain by overspending in "
+    "good episodes and saving in poor ones. That shows only in its strong violation."
 )
 
 
