@@ -191,3 +191,10 @@ def test_what_cannot_be_scored_is_refused():
     ]:
         with pytest.raises(pj.InputError, match=words):
             make()
+
+
+def test_a_huge_budget_is_kept():
+    mdp = pj.constrained(pj.river_swim(2, 2), [[0, 1], [0, 1]], 1e40)
+    *_, last = pj.simulate(mdp, pj.Random(), episodes=20)
+    assert last.metrics["violation"] == last.metrics["penalty"] == 0
+    assert np.isfinite(np.float32(mdp.task(1).budget))

@@ -12,6 +12,7 @@ from powers_jax.mdp.kernel import Kernel, plan_on_host
 # As shares of the largest sum over an episode: what float64 cannot tell from a tie, and how far a
 # budget may lie below the least cost, which its user may have rounded.
 _TIE, _SHORT = 1e-14, 1e-9
+AMPLE = 1e20  # In ranges of the costs: a budget that nothing nears, and whose sums fit in float32.
 
 
 class Constraint(NamedTuple):
@@ -37,7 +38,7 @@ def as_told(costs: np.ndarray, budget: float, mask: Any) -> tuple[np.ndarray, An
     """A task's `costs` in [0, 1], and the `budget` that the same policies keep."""
     low, high = reward_range(costs)
     scaled = (costs - low) / (high - low) * (1 if mask is None else mask)
-    return scaled, np.float64((budget - len(costs) * low) / (high - low))
+    return scaled, np.float64(min((budget - len(costs) * low) / (high - low), AMPLE))
 
 
 def check_budget(costs: np.ndarray, budget: float, least: float, bound: str = "") -> None:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from powers_jax.mdp.constrained import Constraint
+from powers_jax.mdp.constrained import AMPLE, Constraint
 
 # A violation can buy at most its multiplier in reward, so at twice that it never pays.
 _DETERRENT = 2
@@ -27,7 +27,8 @@ class Budget(NamedTuple):
         least = constraint.costs.min(where=allowed, initial=np.inf)
         unit = constraint.costs.max(where=allowed, initial=-np.inf) - least or np.float64(1)
         multiplier = constraint.multiplier * unit / reward_scale
-        return cls(constraint.extra[kept] / unit, constraint.slack / unit, multiplier, unit)
+        slack = np.minimum(constraint.slack / unit, AMPLE)
+        return cls(constraint.extra[kept] / unit, slack, multiplier, unit)
 
     def terms(self, extra_cost: Array) -> dict[str, Array]:
         excess = extra_cost - self.slack
