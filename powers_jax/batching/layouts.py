@@ -125,6 +125,8 @@ def _what_would_fit(traces: Traces, budget: float) -> str:
     one_stage = (batch_bytes(traces, 1) - shared) / task.horizon
     if getattr(run.learner, "share_stages", True) is not True and shared + 2 * one_stage < budget:
         hints += ["share_stages = true"]
+    if getattr(run.learner, "tracking", False) is True:
+        return f". What would fit: {'; or '.join([*hints, 'tracking = false'])}"
     counts = 4 * _COPIES * 3 * math.prod(task.features.shape) * task.features.block_dim
     if isinstance(task.features, TabularFeatures) and shared + counts < budget:
         hints += ["a learner that counts (auto, ucbvi or psrl) with share_stages = true"]

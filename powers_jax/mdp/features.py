@@ -200,8 +200,9 @@ class ListedFeatures(TabularFeatures):
             sizes = (*self.shape, self.width)
             raise InputError(
                 f"this learner's table over next states is too large: {' x '.join(map(str, sizes))}"
-                f" numbers need {limits.size_text(8.0 * math.prod(sizes))}. What would fit: auto, "
-                "ucbvi, mdp_e, random, or a learner of your own that does not use the features"
+                " numbers, most of them padding, for each stage of each run. What would fit: auto "
+                "without tracking, ucbvi, mdp_e, random, psrl with known support, or a learner of "
+                "your own that does not use the features"
             )
 
     @property
@@ -289,6 +290,8 @@ def tabular_features(
         return ListedFeatures.open(states, actions, available, 8 * size > limits.ARRAY_BYTES)
     if support is None:
         return indicator_features(None, np.ones((1, *shape), bool), available)
+    if any(hasattr(one, "tocoo") for one in (support if isinstance(support, list) else [support])):
+        raise InputError("support must be a dense array [S, A, S]; a large MDP needs none")
     possible = real_array("support", support, "S, A, S") != 0
     check_shape("support", possible, "S, A, S", shape)
     if not possible.any():

@@ -145,7 +145,7 @@ def budgeted(
     if not {"rewards", "costs"} <= names.keys():
         raise InputError(
             "a budget needs arrays of rewards and of costs; `arrays` can say which they are, or "
-            "the key 'costs' can give costs of their own"
+            "`pj.constrained` (in a file, the key 'costs') can add costs"
         )
     paid, spent = names["rewards"], names["costs"]
     given = naming.given | {spent: "ignore"}

@@ -67,7 +67,7 @@ def sheets_of(
     if budgeted and (costs != 1 or "reward" not in paying):
         raise InputError(
             "a budget needs a column of rewards and one of costs; `columns` can say which they "
-            "are, or the key 'costs' can give costs of their own"
+            "are, or `pj.constrained` (in a file, the key 'costs') can add costs"
         )
     return sheet, rewards
 
