@@ -200,9 +200,10 @@ class ListedFeatures(TabularFeatures):
             sizes = (*self.shape, self.width)
             raise InputError(
                 f"this learner's table over next states is too large: {' x '.join(map(str, sizes))}"
-                " numbers, most of them padding, for each stage of each run. What would fit: auto "
-                "without tracking, ucbvi, mdp_e, random, psrl with known support, or a learner of "
-                "your own that does not use the features"
+                f" numbers need {limits.size_text(8.0 * math.prod(sizes))} for each stage of each "
+                "run, mostly for padding. What would fit: auto without tracking, ucbvi, mdp_e, "
+                "random, psrl with known support, or a learner of your own that does not use the "
+                "features"
             )
 
     @property
