@@ -43,6 +43,7 @@ def test_against_history_counts_visits():
     )
 
 
+@pytest.mark.slow
 def test_learners_meet_the_same_random_rewards_and_seeds_do_not():
     learners = [pj.Random(), pj.Oppo(learning_rate=0)]
     results = run(small_mdp(), learners, episodes=50, seeds=5, adversary=pj.Independent())

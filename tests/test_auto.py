@@ -38,6 +38,7 @@ def test_the_prior_is_close_to_the_uniform_law_on_valid_kernels():
     np.testing.assert_allclose(root @ root.T / 4, (4 * np.eye(4) - 1) / 80, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_units_scales_k_and_b_change_nothing():
     mdp, mixing = small_mdp(), np.array([[100, 0, 0], [3, 0.01, 0], [0, -1, 1.0]])
     phi, options = dense_features(mdp), {"seeds": 3, "precision": "float64", "records": [50]}

@@ -133,6 +133,7 @@ CASES += [
 
 
 @pytest.mark.parametrize(("name", "adversary"), CASES)
+@pytest.mark.slow
 def test_scores_are_those_of_the_linear_program(name, adversary):
     mdp, learner, count = PROBLEMS[name](), pj.MdpE(learning_rate=2), 6
     costs, budget = mdp.constraint.costs, mdp.constraint.budget + 1e-12

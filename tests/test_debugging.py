@@ -35,6 +35,7 @@ class Hedge(pj.Learner):
         pytest.param(pj.Oppo(beta=1), {"feedback": "bandit"}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_a_simulation_is_the_sweeps_run_in_the_users_states(learner, options):
     mdp = pj.river_swim(3, 4) if learner.kind == "psrl" else PRUNED
     steps = list(pj.simulate(mdp, learner, episodes=12, seed=3, **options))
@@ -82,6 +83,7 @@ def test_debug_nans_stops_at_the_users_line_and_nowhere_else(disabled):
     assert reached == [(0, "info"), (1, "info")]
 
 
+@pytest.mark.slow
 def test_a_failed_run_names_its_episode_and_field_and_the_way_to_replay_it():
     cause = r"the learner's state\['logits'\] turns NaN in episode 6"
     with pytest.warns(pj.Notice, match=cause + r".*simulate\(mdp, learner, episodes=9, seed=4\)"):

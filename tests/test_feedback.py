@@ -57,6 +57,7 @@ class InFours(pj.Feedback):
         return 3 - number % 4
 
 
+@pytest.mark.slow
 def test_delayed_hedge_has_its_closed_form():
     feedback = [*pj.grid(pj.Feedback, kind="full", delay=[0, 5]), InFours()]
     options = {"episodes": K, "seeds": 1, "adversary": REPLAY, "feedback": feedback}
@@ -255,6 +256,7 @@ class Drawing(pj.Random):
         return jax.random.uniform(task.key)
 
 
+@pytest.mark.slow
 def test_init_draws_from_the_seed_and_summed_metrics_see_every_episode():
     metrics = {
         "drawn": pj.Summed(lambda run: run.state.base),

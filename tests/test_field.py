@@ -89,6 +89,7 @@ class Peeking(pj.Learner):
         return state + jnp.array([earned, episode.rewards.sum() - earned]), None
 
 
+@pytest.mark.slow
 def test_a_learner_sees_only_what_it_earned():
     metrics = {"earned": lambda run: run.state[0], "other": lambda run: run.state[1]}
     options = {"metrics": metrics, "feedback": ["full", "bandit"], "adversary": pj.Independent()}

@@ -38,6 +38,7 @@ def slow(*values):
         slow([pj.garnet(130, 2, 2, 3, "unknown", s) for s in (0, 1)], False, pj.Independent()),
     ],
 )
+@pytest.mark.slow
 def test_dynamic_regret_under_a_changing_kernel(mdps, smooth, adversary):
     mdp, first, learner = pj.changing(mdps, 3, smooth), mdps[0], pj.Ucbvi(radius_scale=0.001)
     options, total = {"episodes": 10, "adversary": adversary}, 0

@@ -204,6 +204,7 @@ def test_a_users_learner_is_told_nothing_of_an_unknown_support():
 @pytest.mark.parametrize(
     "learner", [pj.Ucbvi(**UCBVI), pytest.param(pj.Auto(), marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_transitions_that_never_happen_change_nothing(learner):
     """With known support they would: its prior, and its best successor, count them."""
     table = kernel()

@@ -78,6 +78,7 @@ def forbid_work(monkeypatch):
     ],
     ids=["helper", "attribute", "config", "partial", "array", "late"],
 )
+@pytest.mark.slow
 def test_no_edit_is_missed(edit, tmp_path):
     before = sweep(tmp_path)
     edit()
@@ -171,6 +172,7 @@ def test_pruning_is_not_inherited():
     assert not Willing(optimizer="sm3").may_prune()
 
 
+@pytest.mark.slow
 def test_the_state_can_be_read_inside_update():
     names = ("sigma_hat", "b_hat", "theta_hat", "sigma_tilde", "b_tilde", "theta_tilde")
     for mdp in (small_mdp(), pj.river_swim(3, 2)):
@@ -183,6 +185,7 @@ def test_the_state_can_be_read_inside_update():
             np.testing.assert_allclose(found, getattr(state, name), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_hyperparameters_act_as_numbers():
     class Doubled(pj.Oppo):
         def radius(self, task, estimate):
@@ -263,6 +266,7 @@ def test_posterior_samples_have_the_inverse_covariance():
     np.testing.assert_allclose(np.cov(drawn.T), 4 * np.linalg.inv(ridge.covariance()), atol=0.15)
 
 
+@pytest.mark.slow
 def test_an_own_bonus_has_no_lazy_form():
     class Flat(pj.Oppo):
         def bonus(self, task, estimate, step):

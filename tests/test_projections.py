@@ -102,6 +102,7 @@ def test_projections_agree_with_scipy(kind, sparse):
 
 
 @pytest.mark.parametrize("states", [4, 15])
+@pytest.mark.slow
 def test_best_cases_agree_with_a_linear_programme(states):
     random, ones = np.random.default_rng(states), np.ones(states)
     support = parts.Support(jnp.ones((1, 2, 2, states), bool), None)

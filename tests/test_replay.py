@@ -39,6 +39,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_an_unchanged_learner_resumes_after_an_upgrade(old, monkeypatch):
     with pytest.warns(pj.Notice, match=f"9 {NEVER}"):
         before = pj.load_results(old / "right")

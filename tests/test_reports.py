@@ -186,6 +186,7 @@ def test_a_crowded_table_breaks_no_ordinary_word():
     assert r"random\_mixture (states=12)" in text and r"2.200 $\pm$ 0.001" in text
 
 
+@pytest.mark.slow
 def test_leaders_stand_apart_across_problems():
     results = run(small_mdp(), [pj.Auto(), pj.MdpE(), pj.Random()], episodes=[2000, 4000], seeds=2)
     ax = problem_figure(View(results)).axes[0]
@@ -228,6 +229,7 @@ def test_several_folders_with_unequal_seeds(tmp_path, powers):
     np.testing.assert_array_equal(both.policy(2, 7).table, second.policy(1, 7).table)
 
 
+@pytest.mark.slow
 def test_the_policy_that_a_run_ended_with(tmp_path):
     mdp, options = (
         pj.hard_instance(2, 5, base_probability=0.3, gap=0.2),

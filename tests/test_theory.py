@@ -27,6 +27,7 @@ def test_lemma_4_1_holds_and_fails_for_radii_that_are_too_small(mdp):
     assert (results.final("i2")[0] > 0).all()
 
 
+@pytest.mark.slow
 def test_the_log_determinant_radius_covers_theta():
     learners = pj.grid(pj.Oppo, beta=["log_det", "theory", "0.02*log_det"])
     results = run(small_mdp(concentration=1), learners, episodes=300, seeds=20, diagnostics=True)
@@ -62,6 +63,7 @@ def test_a_regression_of_any_width_solves_the_normal_equations(float64, dim):
     np.testing.assert_allclose(width(ridge, probes[0, 0]), widths[0, 0])
 
 
+@pytest.mark.slow
 def test_diagnostics_change_no_result():
     on, off = (
         run(
