@@ -251,7 +251,7 @@ def test_a_fault_found_by_luck_is_sought_in_the_next_form_and_in_other_folders(t
 
 def only_in_fast(advance):
     def either(self, *given):
-        return self._timed(*given) if self._batched.program.plain else advance(self, *given)
+        return (checking.Timed.advance if self._batched.program.plain else advance)(self, *given)
 
     return either
 
