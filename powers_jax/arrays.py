@@ -43,12 +43,6 @@ def per_stage(tree: _Tree, horizon: int) -> _Tree:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (horizon, *leaf.shape[1:])), tree)
 
 
-def clipped(values: Array, low: Any, high: Any) -> Array:
-    """`clip` to bounds that are never NaN, which takes a CPU two instructions and not eight."""
-    values = jnp.where(values < low, low, values)
-    return jnp.where(values > high, high, values)
-
-
 def pick(table: Array, index: Array) -> Array:
     """`table[index]` for one index. Between few rows a select vectorises and a gather does not."""
     if table.shape[0] > _FEW:

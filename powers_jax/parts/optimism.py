@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from powers_jax.arrays import at_stage, clipped
+from powers_jax.arrays import at_stage
 from powers_jax.mdp.kernel import Collapse, Values, backward
 from powers_jax.mdp.task import Task
 from powers_jax.parts import regression
@@ -87,7 +87,7 @@ def elliptical_bonus(step: Step) -> Array:
 def optimistic_q(rewards: Array, step: Step, bonus: Array, horizon: int) -> Array:
     """Line 13: [r + ⟨θ̂, φ_V⟩ + bonus], clipped to [0, H − h + 1]."""
     unclipped = rewards + regression.predict(step.ridge, step.phi) + bonus
-    return clipped(unclipped, 0, (horizon - step.stage).astype(float))
+    return unclipped.clip(0, (horizon - step.stage).astype(float))
 
 
 def optimistic_values(
