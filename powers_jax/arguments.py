@@ -95,6 +95,10 @@ def checked(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return readable(wrapper)
 
 
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "tocoo")
+
+
 def real_array(name: str, value: Any, *layouts: str, finite: bool = True) -> np.ndarray:
     """A finite, non-empty float64 array with the rank of one of `layouts`, such as "S, A"."""
     try:

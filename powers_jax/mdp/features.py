@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from powers_jax import limits
-from powers_jax.arguments import Count, check_shape, checked, real_array
+from powers_jax.arguments import Count, check_shape, checked, is_sparse, real_array
 from powers_jax.arrays import IN_RANGE, STATIC, at_stage, contract, namespace, pick, rows_at
 from powers_jax.errors import InputError
 from powers_jax.mdp.lists import Lists
@@ -291,7 +291,7 @@ def tabular_features(
         return ListedFeatures.open(states, actions, available, 8 * size > limits.ARRAY_BYTES)
     if support is None:
         return indicator_features(None, np.ones((1, *shape), bool), available)
-    if any(hasattr(one, "tocoo") for one in (support if isinstance(support, list) else [support])):
+    if any(map(is_sparse, support if isinstance(support, list) else [support])):
         raise InputError("support must be a dense array [S, A, S]; a large MDP needs none")
     possible = real_array("support", support, "S, A, S") != 0
     check_shape("support", possible, "S, A, S", shape)

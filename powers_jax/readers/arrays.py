@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from powers_jax.arguments import Horizon, check_shape, checked, real_array
+from powers_jax.arguments import Horizon, check_shape, checked, is_sparse, real_array
 from powers_jax.errors import InputError, notice
 from powers_jax.mdp.distributions import ROUNDING, start_distribution
 from powers_jax.mdp.finite import LinearMixtureMDP
@@ -22,7 +22,6 @@ from powers_jax.readers.layouts import (
     ArrayLayout,
     by_action,
     dense,
-    is_sparse,
     spread,
     transitions_in,
 )

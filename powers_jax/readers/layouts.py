@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from powers_jax import limits
-from powers_jax.arguments import real_array
+from powers_jax.arguments import is_sparse, real_array
 from powers_jax.errors import InputError, notice
 from powers_jax.mdp.transitions import Transitions
 
@@ -18,10 +18,6 @@ AXES: dict[ArrayLayout, tuple[int, int, int]] = {
     "ASS": (1, 0, 2),
     "SSA": (0, 2, 1),
 }
-
-
-def is_sparse(value: Any) -> bool:
-    return hasattr(value, "tocoo")
 
 
 def by_action(value: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from powers_jax import limits
-from powers_jax.arguments import check_value, real_array
+from powers_jax.arguments import check_value, is_sparse, real_array
 from powers_jax.errors import InputError, notice, unknown
 from powers_jax.mdp.features import mixture_features
 from powers_jax.mdp.finite import LinearMixtureMDP
@@ -14,7 +14,7 @@ from powers_jax.mdp.transitions import Transitions
 from powers_jax.readers import account
 from powers_jax.readers.account import listing, plain
 from powers_jax.readers.arrays import final_states, flags_of, from_arrays, tabular_mdp
-from powers_jax.readers.layouts import dense, entries, is_sparse, transitions_in
+from powers_jax.readers.layouts import dense, entries, transitions_in
 from powers_jax.readers.leftovers import is_scalar, is_text
 
 _NAMES = {
