@@ -125,10 +125,10 @@ def _what_would_fit(traces: Traces, budget: float) -> str:
     one_stage = (batch_bytes(traces, 1) - shared) / task.horizon
     if getattr(run.learner, "share_stages", True) is not True and shared + 2 * one_stage < budget:
         hints += ["share_stages = true"]
-    if getattr(run.learner, "tracking", False) is True:
-        return f". What would fit: {'; or '.join([*hints, 'tracking = false'])}"
     counts = 4 * _COPIES * 3 * math.prod(task.features.shape) * task.features.block_dim
-    if isinstance(task.features, TabularFeatures) and shared + counts < budget:
+    if getattr(run.learner, "tracking", False) is True:
+        hints += ["tracking = false"]
+    elif isinstance(task.features, TabularFeatures) and shared + counts < budget:
         hints += ["a learner that counts (auto, ucbvi or psrl) with share_stages = true"]
     elif isinstance(task.features, ListedFeatures) and not _on_lists(traces):
         hints += ["auto or ucbvi, which keep no table over next states"]
@@ -147,6 +147,7 @@ def _best_on_cpu(traces: Traces, numbers: int) -> Layout:
         return Layout(8 if numbers < 50_000 else 1, lanes=False)
     if numbers <= (60_000 if dim <= 10 else 12_000):
         # Wide batches spread each loop's overhead; narrow ones keep a large state nearer the cache.
+        # With a matrix product, another width could change the last bits of stored runs.
         small = 8_000 if has_matrix_products(traces.play) else 1_000
         return Layout(96 if numbers <= small else 48, lanes=True)
     if isinstance(task.features, TabularFeatures):  # With every core busy, memory sets the pace.

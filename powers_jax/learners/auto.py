@@ -13,7 +13,7 @@ from powers_jax.errors import InputError
 from powers_jax.learners.base import Learner, own_policy, played_policy
 from powers_jax.learners.spending import Plan, Spending
 from powers_jax.learners.tracking import Doubts, Mix, Outlook, Rivals, TrackingState
-from powers_jax.mdp.features import ListedFeatures, MixtureFeatures, TabularFeatures
+from powers_jax.mdp.features import MixtureFeatures, TabularFeatures
 from powers_jax.mdp.task import Episode, Task
 from powers_jax.parts.counts import largest_ahead
 from powers_jax.parts.policies import Policy
@@ -92,8 +92,6 @@ class Auto(Learner):
         return parts.valid_kernels(task.features)
 
     def init(self, task: Task) -> AutoState | TrackingState:
-        if self.tracking and isinstance(task.features, ListedFeatures):
-            task.features.check_tables()
         prior = self.survey(task) if task.survey is None else task.survey
         sharing = (False, True) if self.share_stages == "auto" else (bool(self.share_stages),)
         posteriors = tuple(
