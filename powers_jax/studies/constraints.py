@@ -33,7 +33,13 @@ _RANGES = {
     "dual_rate": LogUniform(0.001, 0.3),
     "fixed_share": LogUniform(1e-5, 0.01),
 }
-_IGNORING: dict[str, Any] = dict(zip(_RANGES, (0.3, 0.1, 1.0, 0.0, 1e-5), strict=True))
+_IGNORING: dict[str, Any] = {
+    "beta_hat": 0.3,
+    "regularization": 0.1,
+    "learning_rate": 1.0,
+    "dual_rate": 0.0,
+    "fixed_share": 1e-5,
+}
 _SLOW, _SCORE = "slow rewards", "regret + 2 × violation"
 
 
