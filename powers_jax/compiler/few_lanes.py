@@ -9,15 +9,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from powers_jax.compiler.fusion import in_memory
+from powers_jax.compiler.fusion import flat, in_memory
 
 BELOW = 32  # From this many lanes on, LLVM keeps the loops.
 
 
-def flat(array: Any) -> Any:
-    """The same memory as one long row, if it holds floats."""
-    floating = jnp.issubdtype(array.dtype, jnp.floating)
-    return in_memory(in_memory(array).reshape(-1)) if floating else array
+def for_copying(array: Any) -> Any:
+    return flat(array) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
 
 def exp(array: Array) -> Array:

@@ -73,6 +73,11 @@ def in_memory(array: Any) -> Any:
     return set_xla_metadata(_identity(array), inlineable="false")
 
 
+def flat(array: Any) -> Any:
+    """The same memory as one long row. A fused reshape would cost divisions for every number."""
+    return in_memory(in_memory(array).reshape(-1))
+
+
 def fits_one_kernel(jaxpr: Any) -> bool:
     if not all(var.aval.size for var in jaxprs.opened(jaxpr)[0].invars):
         return False  # An empty argument cannot be kept read.

@@ -94,6 +94,8 @@ def _read(
         )
         places = lanes.stored(_with_lane(lanes, index))
         return lanes.stored(lax.gather(table.array, places, numbers, (*sizes, 1), **options))
+    if in_range and lanes.on_cpu("rows") and rows.reads_short(*asked):
+        return rows.read_short(*asked)
 
     # Fused with its neighbours, a gather redoes its index arithmetic for every element.
     def gather(places: Any) -> Any:

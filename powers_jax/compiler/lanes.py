@@ -131,7 +131,9 @@ def _scan(lanes: Lanes, equation: Any, inputs: list[Value]) -> list[Value]:
         arguments = [*map(Value, carry, varies), *map(Value, rows, flags[split:])]
         results = lanes.arrays(_call(lanes, body, inputs[:constants] + arguments), varies)
         own = zip(results[carried:], varies[carried:], strict=True)
-        return results[:carried], [few_lanes.flat(y) if lanes.few and v else y for y, v in own]
+        return results[:carried], [
+            few_lanes.for_copying(y) if lanes.few and v else y for y, v in own
+        ]
 
     carry, stacked = lax.scan(
         step,

@@ -1,7 +1,8 @@
-"""One row for each lane, copied out of or into a large table by a loop over the lanes.
+"""One row for each lane, copied out of or into a table.
 
 On a CPU a gather works out its whole index again for every number, and a scatter cannot be part of
-one kernel. All arrays end in the lanes, and an index out of range gives the nearest row.
+one kernel. So a lane's own rows are copied by a loop over the lanes. All arrays but a shared table
+end in the lanes, and an index out of range gives the nearest row.
 """
 
 import math
@@ -9,9 +10,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from powers_jax.compiler.fusion import in_memory
+from powers_jax.compiler.fusion import flat, in_memory
+
+_SHORT = 16  # Numbers in a row. A longer one is copied in whole vectors.
+_SPARSEST = 32  # Numbers in a table, for each one that is read.
 
 
 def _row_numbers(table: Array, indices: Sequence[Array]) -> Array:
@@ -72,8 +77,8 @@ def reads_many(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -
 def read(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> Array:
     axis, lanes = index.ndim - 2, table.shape[-1]
     rows = _row_numbers(table, [index[..., numbers.start_index_map.index(axis), :]])
-    flat = table.reshape(-1, math.prod(sizes), lanes)
-    found = _copy(flat, jnp.zeros_like(flat, shape=(len(rows), *flat.shape[1:])), rows, True)
+    source = table.reshape(-1, math.prod(sizes), lanes)
+    found = _copy(source, jnp.zeros_like(source, shape=(len(rows), *source.shape[1:])), rows, True)
     return found.reshape(_picked_shape(table, index, numbers, sizes))
 
 
@@ -95,3 +100,26 @@ def write(table: Array, index: Array, update: Array) -> Array:
     rows = _row_numbers(table, jnp.unstack(index, axis=-2))
     new = in_memory(update.reshape(len(rows), -1, table.shape[-1]))
     return _copy(new, table.reshape(-1, *new.shape[1:]), rows, False).reshape(table.shape)
+
+
+def reads_short(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> bool:
+    """Whether this takes short rows of a small table that all lanes share."""
+    axis = next((place + 1 for place, size in enumerate(sizes) if size != 1), len(sizes))
+    in_one_piece = tuple(sizes[axis:]) == table.shape[axis:] and not numbers.operand_batching_dims
+    read = math.prod(sizes) * math.prod(index.shape[:-2]) * index.shape[-1]
+    # The table may first have to be computed, which a gather would do for its own numbers only.
+    small = math.prod(sizes) <= _SHORT and table.size <= _SPARSEST * read
+    return in_one_piece and small and _suits(table, index)
+
+
+def read_short(table: Array, index: Array, numbers: Any, sizes: Sequence[int]) -> Array:
+    """Each number goes straight to its lane, where whole rows would have to be transposed."""
+    starts = jnp.zeros((*index.shape[:-2], index.shape[-1]), jnp.uint32)
+    for place, axis in enumerate(numbers.start_index_map):
+        start = index[..., place, :].clip(0, table.shape[axis] - sizes[axis]).astype(jnp.uint32)
+        starts += start * np.uint32(math.prod(table.shape[axis + 1 :]))
+    along = lax.GatherDimensionNumbers((0,), (), (0,))
+    found = lax.gather(flat(table), flat(starts)[:, None], along, (math.prod(sizes),), mode="clip")
+    row = [size for axis, size in enumerate(sizes) if axis not in numbers.collapsed_slice_dims]
+    found = in_memory(found).reshape(*row, *starts.shape)
+    return jnp.moveaxis(found, range(len(row)), numbers.offset_dims)
