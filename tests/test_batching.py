@@ -116,6 +116,19 @@ FUNCTIONS = {
         jnp.tile(x, 20).sum(1),
         x.argmax(1),
     ),
+    "extremes": lambda x, i, c: [
+        pick(a, b)
+        for odd in (jnp.nan, jnp.inf, -jnp.inf)
+        for own, shared in [(jnp.where(x > 1, odd, x), jnp.where(c[:, 0] > 0, odd, c[:, 1]))]
+        for a, b in [(own, shared), (shared, own), (own, 0.0), (x, odd), (own, own[::-1])]
+        for pick in (jnp.maximum, jnp.minimum)
+    ],
+    "extremes of rows": lambda x, i, c: [
+        pick(jnp.where(jnp.eye(4)[:, :n] * (i > 0), odd, x[:, :1] * x[:n, 1]), axis)
+        for odd in (jnp.nan, jnp.inf, -jnp.inf)
+        for n, axis in [(1, 1), (2, 1), (3, 1), (4, 1), (3, None)]
+        for pick in (jnp.max, jnp.min)
+    ],
     "indexing": lambda x, i, c: (
         x[i],
         c[i],

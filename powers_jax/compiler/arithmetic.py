@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from powers_jax.compiler import few_lanes, products
+from powers_jax.compiler import extremes, few_lanes, products
 from powers_jax.compiler.hashing import threefry
 from powers_jax.compiler.switches import is_on
 from powers_jax.compiler.values import Lanes, Rules, Value
@@ -31,21 +31,32 @@ REDUCERS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
+def _by_selects(lanes: Lanes, equation: Any) -> bool:
+    floating = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
+    return equation.primitive.name in extremes.BEATS and floating and lanes.on_cpu("extremes")
+
+
 @RULES.add(" ".join(ELEMENTWISE), also="new_dtype weak_type rounding_method y")
 def _elementwise(lanes: Lanes, equation: Any, *values: Value) -> Any:
     if lanes.few and equation.primitive.name == "exp" and not values[0].work:
         return few_lanes.exp(values[0].array)
     shape = equation.outvars[0].aval.shape
+    if _by_selects(lanes, equation) and not all(value.varies for value in values):
+        bound, own = (lanes.spread(v, shape) for v in sorted(values, key=lambda v: v.varies))
+        return extremes.bounded(equation.primitive.name, own, bound)
     return equation.primitive.bind(*(lanes.spread(v, shape) for v in values), **equation.params)
 
 
 @RULES.add(" ".join(REDUCERS))
 def _reduce(lanes: Lanes, equation: Any, value: Value, *, axes: Any) -> Any:
-    array, combine = value.array, REDUCERS[equation.primitive.name]
+    array, name = value.array, equation.primitive.name
     if not is_on("sums") or not 0 < math.prod(array.shape[a] for a in axes) <= products.UNROLL:
         return None
+    fold: Any = functools.partial(functools.reduce, REDUCERS[name])
+    if _by_selects(lanes, equation):
+        fold = functools.partial(extremes.best_of, name)
     for axis in sorted(axes, reverse=True):
-        array = functools.reduce(combine, products.slices(array, axis))
+        array = fold(products.slices(array, axis))
     return array
 
 

@@ -9,6 +9,7 @@ REWRITES = {
     "stored": "costly values computed once",
     "products": "short products written out",
     "sums": "short sums written out",
+    "extremes": "maxima and minima as selects",
     "rows": "rows of large tables copied in loops",
     "repeats": "a repeated lookup made once",
     "triangles": "triangular updates in place",
