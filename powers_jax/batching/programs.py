@@ -22,6 +22,7 @@ from powers_jax.compiler.jaxprs import unrolled
 from powers_jax.compiler.lanes import run_in_lanes
 from powers_jax.compiler.products import has_matrix_products
 from powers_jax.compiler.single import for_one_run
+from powers_jax.compiler.stages import in_place
 from powers_jax.compiler.switches import is_on, switched_off
 from powers_jax.mdp.features import TabularFeatures
 
@@ -108,9 +109,11 @@ class Program:
             # A loop with matrix products keeps two turns: XLA fails on a product with a constant V.
             wholly = self.layout.lanes and not has_matrix_products(play)
             return unrolled(play, _UNROLLED, wholly), []
+        first, tables = len(traces.signature.leaves), list[int]()
+        if self._in_lanes and is_on("stages"):
+            return in_place(play, {i: first + i for i in range(len(traces.carried))}), []
         if self.plain or self.layout != Layout(1, lanes=False):
             return play, []
-        first, tables = len(traces.signature.leaves), list[int]()
         if isinstance(traces.run.world.task.features, TabularFeatures) and is_on("identities"):
             play, tables = with_notes(play, range(first, first + len(traces.carried)))
         return for_one_run(play), tables

@@ -12,6 +12,7 @@ REWRITES = {
     "extremes": "maxima and minima as selects",
     "rows": "rows of large tables copied in loops",
     "repeats": "a repeated lookup made once",
+    "stages": "a table written in place by the loop that it comes from",
     "triangles": "triangular updates in place",
     "hashing": "random bits as one expression",
     "few_lanes": "narrow batches kept vectorised",
