@@ -46,9 +46,8 @@ class Support(NamedTuple):
         weights = jnp.where(self.possible, weights, 0).astype(float)
         total, even = weights.sum(-1, keepdims=True), self.possible.astype(float)
         even /= even.sum(-1, keepdims=True)
-        return FiniteKernel(
-            jnp.where(total > 0, weights / jnp.where(total > 0, total, 1), even), self.successors
-        )
+        inverse = 1 / jnp.where(total > 0, total, jnp.inf)
+        return FiniteKernel(jnp.where(inverse > 0, weights * inverse, even), self.successors)
 
     def arrivals(self, episode: Episode) -> Array:
         """[H, J]: true at the place of each s_{h+1}."""
