@@ -15,6 +15,7 @@ from powers_jax.compiler.switches import is_on
 from powers_jax.compiler.values import Lanes, Rules, Value
 
 RULES = Rules()
+MOST_FUSED = 15  # XLA computes no more terms than this in the loop that adds them up.
 MOVES = frozenset(["broadcast_in_dim", "reshape", "slice", "squeeze", "transpose"])
 ELEMENTWISE = frozenset(
     """abs add add_any and ceil clamp convert_element_type copy cos div eq erf erf_inv exp exp2
@@ -43,7 +44,7 @@ def _elementwise(lanes: Lanes, equation: Any, *values: Value) -> Any:
     shape = equation.outvars[0].aval.shape
     if _by_selects(lanes, equation) and not all(value.varies for value in values):
         bound, own = (lanes.spread(v, shape) for v in sorted(values, key=lambda v: v.varies))
-        return extremes.bounded(equation.primitive.name, own, bound)
+        return extremes.bounded(lanes, equation.primitive.name, own, bound)
     return equation.primitive.bind(*(lanes.spread(v, shape) for v in values), **equation.params)
 
 
@@ -56,7 +57,10 @@ def _reduce(lanes: Lanes, equation: Any, value: Value, *, axes: Any) -> Any:
     if _by_selects(lanes, equation):
         fold = functools.partial(extremes.best_of, name)
     for axis in sorted(axes, reverse=True):
-        array = fold(products.slices(array, axis))
+        parts = products.slices(array, axis)
+        while value.work and len(parts) > MOST_FUSED and not lanes.gpu:
+            parts = [lanes.stored(fold(parts[:8])), *parts[8:]]
+        array = fold(parts)
     return array
 
 
@@ -66,7 +70,7 @@ def _product(lanes: Lanes, equation: Any, *values: Value) -> Any:
     if not is_on("products") or not isinstance(equation.params["precision"], tuple | None):
         return None
     arrays, varying = [v.array for v in values], [v.varies for v in values]
-    return products.written_out(equation, arrays, varying, lanes.width)
+    return products.written_out(lanes, equation, arrays, varying)
 
 
 @RULES.add("threefry2x32")

@@ -12,12 +12,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from powers_jax.compiler.values import Lanes
+
 BEATS = {"max": lax.gt, "reduce_max": lax.gt, "min": lax.lt, "reduce_min": lax.lt}
 
 
-def bounded(name: str, values: Any, bound: Any) -> Any:
+def bounded(lanes: Lanes, name: str, values: Any, bound: Any) -> Any:
     """For a bound that the lanes share, so that its test for NaN is made once for all of them."""
-    nan = jnp.where(jnp.isnan(bound), bound, 0)
+    # Adding even 0 also keeps LLVM from merging this select with the next, into slow logic.
+    nan = lanes.rounded(jnp.where(jnp.isnan(bound), bound, 0))
     return lax.select(BEATS[name](bound, values), bound, values) + nan
 
 

@@ -1,7 +1,7 @@
 """Forms that stay vectorised in a narrow batch on a CPU. None of them changes a bit.
 
 LLVM writes out a short loop with a short body as scalar code before it tries to vectorise it. So
-such a loop is either made long, or made part of the loop that reads its result.
+such a loop is made long.
 """
 
 from typing import Any
@@ -20,10 +20,3 @@ def for_copying(array: Any) -> Any:
 
 def exp(array: Array) -> Array:
     return in_memory(jnp.exp(flat(array))).reshape(array.shape)
-
-
-def as_if_stored(terms: Array) -> Array:
-    """For a sum to compute in its own loop. A product is still rounded before it is added."""
-    if not jnp.issubdtype(terms.dtype, jnp.floating):
-        return terms
-    return jnp.where(jnp.isnan(terms), jnp.nan, terms)

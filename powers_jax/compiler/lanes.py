@@ -17,14 +17,17 @@ from jax import lax
 from jax.extend.core import Literal
 
 from powers_jax.compiler import arithmetic, few_lanes, indexing, jaxprs, products, triangles
-from powers_jax.compiler.arithmetic import MOVES, REDUCERS
+from powers_jax.compiler.arithmetic import ELEMENTWISE, MOST_FUSED, MOVES, REDUCERS
 from powers_jax.compiler.hashing import bits_as_hash
 from powers_jax.compiler.switches import is_on
 from powers_jax.compiler.values import CHEAP, Lanes, Value, names_all
 
 RULES = arithmetic.RULES | indexing.RULES
+_PARTS = ("dynamic_slice", "slice", "squeeze")
 _JOINS = ("concatenate", "stack")
-_FUSED_TERMS = 8  # In a longer sum, computing the terms too gains nothing.
+_SPREADING = ELEMENTWISE | {"broadcast_in_dim", "dot_general"}
+_OFTEN = 8  # A value that is read this many times is stored, however cheap it is.
+_FUSED_WORK = 256  # Operations in one written-out sum, which bounds the size of the code.
 
 
 def run_in_lanes(
@@ -92,7 +95,8 @@ def _apply(lanes: Lanes, equation: Any, inputs: list[Value]) -> list[Value]:
         mapped = jax.vmap(lambda *arrays: _bind(equation, *arrays), axes, -1)
         return [Value(array, True, work + CHEAP) for array in mapped(*(v.array for v in inputs))]
     results = found if equation.primitive.multiple_results else [found]
-    return [Value(array, True, work) for array in results]
+    ready = inputs[0].ready and name in _PARTS and not any(v.varies for v in inputs[1:])
+    return [Value(array, True, work, ready) for array in results]
 
 
 def _bind(equation: Any, *arrays: Any) -> list[Any]:
@@ -108,16 +112,32 @@ def _prepared(lanes: Lanes, equation: Any, inputs: list[Value]) -> tuple[list[Va
     terms = -(-max(sizes) // max(1, size)) if name in REDUCERS else 1
     # An operand is read repeatedly if it is broadcast, or sliced for a written-out sum.
     summed = terms > 2 or name == "dot_general"
-    if lanes.few and name == "reduce_sum" and 2 < terms <= _FUSED_TERMS and inputs[0].work > CHEAP:
-        inputs = [Value(few_lanes.as_if_stored(inputs[0].array), True)]
-    if name in _JOINS:  # Computed inside a join, each number would take a branch of its own.
-        inputs = [Value(lanes.stored(v.array), True) if v.varies and v.work else v for v in inputs]
-    pairs = zip(inputs, sizes, strict=True)
-    inputs = [lanes.hold(value) if summed or own < size else value for value, own in pairs]
+
+    def prepared(value: Value, own: int) -> Value:
+        if not (value.varies and value.work) or (name == "dynamic_update_slice" and not lanes.gpu):
+            return value
+        # Computed inside a join, each number would take a branch of its own.
+        if name in _JOINS or (name in _SPREADING and own * _OFTEN <= size):
+            return lanes.store(value)
+        if _computes_its_terms(lanes, equation, terms, value.work):
+            return Value(
+                lanes.rounded(value.array) if name == "reduce_sum" else value.array, True, 1
+            )
+        return lanes.hold(value) if summed or own < size else value
+
+    inputs = list(map(prepared, inputs, sizes))
     work = sum(value.work for value in inputs) + (name not in MOVES)
     work += CHEAP * (summed or name == "threefry2x32")
     two_products = name == "dot_general" and jaxprs.summed_length(equation) <= 2
     return inputs, work - two_products
+
+
+def _computes_its_terms(lanes: Lanes, equation: Any, terms: int, work: int) -> bool:
+    """Whether a sum's own loop can do that for terms that would otherwise be stored."""
+    if not (2 < terms <= products.UNROLL and lanes.on_cpu("sums")):
+        return False
+    stored = work > CHEAP or terms > MOST_FUSED
+    return stored and len(equation.params["axes"]) == 1 and terms * work <= _FUSED_WORK
 
 
 def _scan(lanes: Lanes, equation: Any, inputs: list[Value]) -> list[Value]:
@@ -126,10 +146,11 @@ def _scan(lanes: Lanes, equation: Any, inputs: list[Value]) -> list[Value]:
     flags = [value.varies for value in inputs]
     varies = jaxprs.equation_varies(equation, flags)
     split = constants + carried
+    fixed = [value._replace(ready=True) for value in inputs[:constants]]
 
     def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
         arguments = [*map(Value, carry, varies), *map(Value, rows, flags[split:])]
-        results = lanes.arrays(_call(lanes, body, inputs[:constants] + arguments), varies)
+        results = lanes.arrays(_call(lanes, body, fixed + arguments), varies)
         own = zip(results[carried:], varies[carried:], strict=True)
         return results[:carried], [
             few_lanes.for_copying(y) if lanes.few and v else y for y, v in own

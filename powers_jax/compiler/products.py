@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from powers_jax.compiler import few_lanes, jaxprs
+from powers_jax.compiler import jaxprs
+from powers_jax.compiler.values import Lanes
 
 # The longest sum that is written out. Products with a shared matrix soon do better as one matmul.
 UNROLL, _UNROLL_SHARED = 32, 16
@@ -40,7 +41,7 @@ def are_short_in(equation: Any) -> bool:
     return bool(products) and max(products + sums) < _IN_ORDER
 
 
-def written_out(product: Any, operands: list[Any], varying: list[bool], width: int) -> Any:
+def written_out(lanes: Lanes, product: Any, operands: list[Any], varying: list[bool]) -> Any:
     """The `dot_general`, or None if it does not suit. Operands that vary end in the lanes."""
     summed, paired = product.params["dimension_numbers"]
     dtype = product.outvars[0].aval.dtype
@@ -55,7 +56,7 @@ def written_out(product: Any, operands: list[Any], varying: list[bool], width: i
         [axis for axis in range(var.aval.ndim) if axis not in (*summed[side], *paired[side])]
         for side, var in enumerate(product.invars)
     ]
-    shape = (*product.outvars[0].aval.shape, *[width] * any(varying))
+    shape = (*product.outvars[0].aval.shape, *[lanes.width] * any(varying))
 
     def factors(side: int) -> list[Any]:
         offset = len(paired[0]) + side * len(free[0])
@@ -70,7 +71,7 @@ def written_out(product: Any, operands: list[Any], varying: list[bool], width: i
 
     first, *rest = map(lax.mul, factors(0), factors(1))
     # A shared product keeps the library's bits: that rounds the first term, and fuses the others.
-    return functools.reduce(lax.add, rest, first if any(varying) else few_lanes.as_if_stored(first))
+    return functools.reduce(lax.add, rest, first if any(varying) else lanes.rounded(first))
 
 
 def slices(array: Any, axis: int) -> list[Any]:

@@ -95,7 +95,7 @@ def _merged(equations: list[Any], table: Any, before: Any) -> list[Any]:
 def _is_by_rows(equation: Any) -> bool:
     """Whether each row of its result comes from the same row of each operand, or from a scalar."""
     name, params = equation.primitive.name, equation.params
-    if any(isinstance(var, Literal) and var.aval.shape for var in equation.invars):
+    if any(isinstance(var, Literal) and np.ndim(var.val) for var in equation.invars):
         return False
     if name == "jit" and len(equation.outvars) == 1:
         inner, constants = jaxprs.opened(jaxprs.callee(equation))
@@ -109,7 +109,8 @@ def _on_one_row(equations: Sequence[Any], known: dict[Any, Any], result: Any) ->
     """Every array keeps its first axis, with a length of 1."""
 
     def read(var: Any) -> Any:
-        return np.asarray(var.val, var.aval.dtype) if isinstance(var, Literal) else known[var]
+        dtype = var.aval.dtype
+        return np.asarray(var.val, dtype) if isinstance(var, Literal) else known[var]
 
     for equation in equations:
         given, params = list(map(read, equation.invars)), equation.params

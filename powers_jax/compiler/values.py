@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -23,7 +24,8 @@ NUMBERS = frozenset(
 class Value(NamedTuple):
     array: Any
     varies: bool  # whether it has the extra last axis
-    work: int = 0  # operations that each element has cost since it was last held in memory
+    work: int = 0  # operations that each element has cost since it was last stored on purpose
+    ready: bool = False  # whether it lies in memory all the same, as a loop's constant does
 
 
 class Lanes:
@@ -32,6 +34,8 @@ class Lanes:
     def __init__(self, width: int, gpu: bool) -> None:
         self.width, self.gpu, self.updates = width, gpu, triangles.Updates()
         self.few = not gpu and width < few_lanes.BELOW and is_on("few_lanes")
+        # XLA would drop a zero that it can see. With one for all, it still merges equal sums.
+        self._zero = 0 if gpu else in_memory(lax.optimization_barrier(np.float32(0)))
 
     def on_cpu(self, rewrite: str) -> bool:
         return not self.gpu and is_on(rewrite)
@@ -42,7 +46,15 @@ class Lanes:
 
     def hold(self, value: Value) -> Value:
         """Compute a costly value once. XLA would repeat it wherever it is used or broadcast."""
-        return Value(self.stored(value.array), True) if value.work > CHEAP else value
+        return self.store(value) if value.work > CHEAP else value
+
+    def store(self, value: Value) -> Value:
+        return Value(value.array if value.ready else self.stored(value.array), True)
+
+    def rounded(self, array: Any) -> Any:
+        """As if it were stored: a product is not fused with the sum that it goes into."""
+        floating = jnp.issubdtype(array.dtype, jnp.floating)
+        return array + jnp.asarray(self._zero, array.dtype) if floating else array
 
     def spread(self, value: Value, shape: tuple[int, ...] | None = None) -> Any:
         """The array with a lane axis, broadcast to `shape` for each run."""
