@@ -199,6 +199,33 @@ def test_a_projection_on_many_states_is_the_nearest_occupancy(kind):
     assert (slopes > -1e-7).all() and (kind == "ball" or (slopes < 1e-7).all())
 
 
+@pytest.mark.parametrize(
+    "mdp",
+    [
+        pj.river_swim(),
+        *(
+            pytest.param(mdp, marks=pytest.mark.slow)
+            for mdp in (pj.river_swim(support="unknown"), pj.grid_world(5, 5, 12, slip=0.4))
+        ),
+    ],
+)
+def test_newtons_method_needs_few_iterations(mdp, monkeypatch):
+    """With a wrong derivative it still converges, but on a long horizon not in time."""
+    monkeypatch.setattr("powers_jax.parts.projection.MOST_ITERATIONS", 10)
+    task = mdp.task(9)
+    support = parts.support_of(task)
+    anything = parts.bernstein_box(support, parts.new_counts(task), 1.0)
+    ones = parts.reachable_logs(task, support, task.initial)
+    found = jax.jit(lambda logs: parts.project(anything, task.initial, logs))(ones)
+    np.testing.assert_allclose(np.exp(found).sum((1, 2, 3)), 1)
+
+
+def test_a_failed_projection_gives_no_policy_under_a_users_own_jit():
+    """On large arrays, XLA's CPU library takes the maximum of NaN and a number for that number."""
+    failed = jnp.full((48, 20, 6, 2, 3), jnp.nan, jnp.float32)
+    assert np.isnan(jax.jit(parts.action_logits)(failed)).all()
+
+
 @pytest.mark.slow
 def test_a_grid_of_many_states_runs_one_run_at_a_time():
     mdp, learner = pj.grid_world(6, 6, 12), pj.UcOReps(learning_rate=1, radius_scale=0.01)

@@ -6,6 +6,7 @@ Newton's method finds them from log outflow − log inflow, which is well scaled
 is. Its matrix is block tridiagonal in the stages, so an iteration costs O(HS(S² + AJ²)).
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -88,7 +89,10 @@ def _arriving(support: Support, entries: Array, logs: bool = False) -> Array:
 
 
 def _summed_products(support: Support, pairs: list[tuple[Array, Array]]) -> Array:
-    """Σ_{s, a} left(s′) right(s″) over all the pairs of tables, as [stages, S, S]."""
+    """Σ_{s, a} left(s′) right(s″) for the first pair of tables less the others: [stages, S, S].
+
+    No entry may be negative, which `by_state` would take for an absent one.
+    """
     count, states = pairs[0][0].shape[:2]
     if _scattered(support, pairs[0][0]):
 
@@ -97,12 +101,14 @@ def _summed_products(support: Support, pairs: list[tuple[Array, Array]]) -> Arra
             places = after[..., None], after[..., None, :]
             return jnp.zeros((states, states)).at[places].add(products, **IN_RANGE)
 
-        return _each_stage(summed, sum(x[..., None] * y[..., None, :] for x, y in pairs))  # type: ignore[arg-type]
+        products = (x[..., None] * y[..., None, :] for x, y in pairs)
+        return _each_stage(summed, functools.reduce(jnp.subtract, products))
 
     def rows(table: Array) -> Array:  # A sum over one axis batches better.
         return _each_stage(support.by_state, table).reshape(count, -1, states)
 
-    return sum(contract("hit,hiu->htu", rows(left), rows(right)) for left, right in pairs)  # type: ignore[return-value]
+    products = (contract("hit,hiu->htu", rows(left), rows(right)) for left, right in pairs)
+    return functools.reduce(jnp.subtract, products)
 
 
 def _log_mass(log_w: Array, p: Array, log_p: Array) -> Array:
@@ -138,7 +144,7 @@ def _derivatives(support: Support, flows: _Flows) -> tuple[Array, Array, Array]:
     pairs, moved = [(origin, p)], jnp.zeros_like(origin)
     for group in flows.groups:
         moving, free = (jnp.where(group[:-1], table, 0) for table in (origin, p))
-        pairs += [(moving, free * (-1 / (free.sum(-1, keepdims=True) + 1e-35)))]
+        pairs += [(moving, free * (1 / (free.sum(-1, keepdims=True) + 1e-35)))]
         moved += moving
     across = _summed_products(support, pairs)
     if flows.groups:
@@ -298,4 +304,6 @@ def reachable_logs(task: Task, support: Support, initial: Array) -> Array:
 
 def action_logits(log_q: Array) -> Array:
     """[H, S, A]: log Σ_s′ q, for `softmax_policy`; equal in a state that is never reached."""
-    return jnp.maximum(log_sum(log_q)[..., 0], NEVER)
+    logits = log_sum(log_q)[..., 0]
+    # NaN marks a failed projection, and the `maximum` of XLA's CPU library would drop it.
+    return jnp.where(logits < NEVER, NEVER, logits)
