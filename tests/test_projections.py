@@ -101,6 +101,28 @@ def test_projections_agree_with_scipy(kind, sparse):
         )
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("count", [2, 3, 4, 6, 7])
+def test_the_nearest_in_a_box_where_several_bounds_are_met_at_once(count, dtype):
+    """As in every box of two successors: when one is at its least, the other is at its most."""
+    random = np.random.default_rng(count)
+    corner = random.dirichlet(np.ones(count), 2000).astype(dtype)
+    above = random.permuted(np.broadcast_to(np.arange(count) % 2 == 0, corner.shape), axis=1)
+    low, high = np.where(above, corner / 2, corner), np.where(above, corner, (1 + corner) / 2)
+    logs = (np.log(corner) + np.where(above, 1, -1) * random.normal(1, 1, corner.shape)).astype(
+        dtype
+    )
+    least, most = np.full((2, len(corner), 1), [[[-40.0]], [[40.0]]])
+    for _ in range(60):
+        middle = (least + most) / 2
+        expected = np.exp(logs + middle).clip(low, high)
+        little = expected.sum(1, keepdims=True) < 1
+        least, most = np.where(little, middle, least), np.where(little, most, middle)
+    with pj.use_precision(dtype.__name__):
+        found = jax.jit(lambda *box: parts.BoxSet(None, *box[1:]).nearest(box[0]))(logs, low, high)
+    np.testing.assert_allclose(np.exp(found.log_p), expected, atol=30 * np.finfo(dtype).eps)
+
+
 @pytest.mark.parametrize("states", [4, 15])
 @pytest.mark.slow
 def test_best_cases_agree_with_a_linear_programme(states):

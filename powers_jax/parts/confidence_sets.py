@@ -73,13 +73,15 @@ def _bounds_by_pairs(log_w: Array, low: Array, high: Array, total: Any) -> tuple
         ratios[j, i] = 1 / ratios[i, j]
 
     def reached(bounds: list[Array]) -> Array:
-        def others(j: int) -> list[Array]:
-            rest = (i for i in range(len(logs)) if i != j)
-            return [_within(bounds[j] * ratios[i, j], lows[i], highs[i]) for i in rest]
+        def entry(i: int, j: int) -> Array:
+            return bounds[j] if i == j else _within(bounds[j] * ratios[i, j], lows[i], highs[i])
 
-        return jnp.stack([sum(others(j), bounds[j]) for j in range(len(logs))], -1)
+        places = range(len(logs))
+        return jnp.stack([sum(entry(i, j) for i in places) for j in places], -1)
 
-    return reached(lows) > total, reached(highs) < total
+    # The bounds themselves may add up to the total. Then one of these tests has to hold, so both
+    # add in the same order, and one takes the tie.
+    return reached(lows) >= total, reached(highs) < total
 
 
 def _bounds_in_rounds(log_w: Array, low: Array, high: Array, total: Any) -> tuple[Array, Array]:
