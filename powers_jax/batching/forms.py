@@ -9,14 +9,13 @@ import numpy as np
 from powers_jax.batching.layouts import Layout
 from powers_jax.batching.programs import Program, bounds_of, program_for
 from powers_jax.batching.tracing import Traces
-from powers_jax.compiler import jaxprs
 
 FORMS = ("fast", "plain", "single")  # Rewritten; `jit` and `vmap` alone; one run at a time.
 
 
 def forms_for(traces: Traces, plain: bool) -> list[str]:
     """Those that can be right. A callback must fire once for each run, and never for padding."""
-    if traces.calls_back or any(map(jaxprs.mixes_runs, traces.all)):
+    if traces.calls_back or traces.mixes_runs:
         return ["single"]
     return list(FORMS[plain or traces.has_effects :])
 

@@ -64,6 +64,7 @@ def _on_lists(traces: Traces) -> bool:
     return isinstance(features, ListedFeatures) and table not in shapes
 
 
+@functools.lru_cache(maxsize=128)
 def _solves_large_systems(traces: Traces) -> bool:
     """Whether it iterates on products of large matrices, as a projection on many states does."""
     loops = (one for one in jaxprs.equations(traces.play) if one.primitive.name == "while")
@@ -85,7 +86,7 @@ def _in_lanes_on_gpu(traces: Traces) -> bool:
 
     A library's matrix product wants them first, unless it is φ_V: one matrix times each run's V.
     """
-    if not has_matrix_products(traces.play):
+    if not traces.has_matrix_products:
         return True
 
     def multiplications(product: Any) -> int:
@@ -102,7 +103,7 @@ def _gpu_numbers(traces: Traces) -> float:
     """Its state, its metrics, and the intermediate results that are alive at once."""
     lanes, state = _in_lanes_on_gpu(traces), _numbers(traces) - _integrals(traces)
     varying = [*traces.signature.varying, *traces.carried, False]
-    passing = peak_numbers(traces.play, varying, lanes, not has_matrix_products(traces.play))
+    passing = peak_numbers(traces.play, varying, lanes, not traces.has_matrix_products)
     for_state, for_passing = _GPU_FACTORS[lanes, "while" in jaxprs.primitives(traces.play)]
     return for_state * state + for_passing * passing + 1.2 * MOST_LEGS * len(traces.metrics)
 
@@ -148,7 +149,7 @@ def _best_on_cpu(traces: Traces, numbers: int) -> Layout:
     if numbers <= (60_000 if dim <= 10 else 12_000):
         # Wide batches spread each loop's overhead; narrow ones keep a large state nearer the cache.
         # With a matrix product, another width could change the last bits of stored runs.
-        small = 8_000 if has_matrix_products(traces.play) else 1_000
+        small = 8_000 if traces.has_matrix_products else 1_000
         return Layout(96 if numbers <= small else 48, lanes=True)
     if isinstance(task.features, TabularFeatures):  # With every core busy, memory sets the pace.
         return Layout(32 if numbers <= 120_000 else 16, lanes=True)
@@ -192,7 +193,11 @@ def choose_layout(
         best = Layout(best.width, lanes=False)
     widths, listed = [best.width, fits], _on_lists(traces)
     narrow |= listed and math.prod(traces.run.world.task.shape) >= _HEAVY
-    if narrow and best.lanes and not any(map(has_matrix_products, (traces.play, traces.measure))):
+    if (
+        narrow
+        and best.lanes
+        and not (traces.has_matrix_products or has_matrix_products(traces.measure))
+    ):
         fewer = (1, 2, 4, 8) if listed else _NARROW_WIDTHS
         widths += [few for few in fewer if few * hardware.workers >= runs]
     return Layout(width or min(widths), best.lanes)

@@ -20,7 +20,6 @@ from powers_jax.compiler.fusion import cpu_options, gpu_options
 from powers_jax.compiler.identities import changed_factors, with_notes
 from powers_jax.compiler.jaxprs import unrolled
 from powers_jax.compiler.lanes import run_in_lanes
-from powers_jax.compiler.products import has_matrix_products
 from powers_jax.compiler.single import for_one_run
 from powers_jax.compiler.stages import in_place
 from powers_jax.compiler.switches import is_on, switched_off
@@ -107,7 +106,7 @@ class Program:
         if self.layout.gpu and not self.plain:
             # Each turn of a loop launches its kernels anew, and none fuse across turns.
             # A loop with matrix products keeps two turns: XLA fails on a product with a constant V.
-            wholly = self.layout.lanes and not has_matrix_products(play)
+            wholly = self.layout.lanes and not traces.has_matrix_products
             return unrolled(play, _UNROLLED, wholly), []
         first, tables = len(traces.signature.leaves), list[int]()
         if self._in_lanes and is_on("stages"):

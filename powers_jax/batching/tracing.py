@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from powers_jax.compiler import jaxprs
+from powers_jax.compiler import jaxprs, products
 from powers_jax.compiler.fingerprints import OPAQUE, fingerprint
 from powers_jax.compiler.workload import suits_lanes
 from powers_jax.components import has_own_code
@@ -73,6 +73,7 @@ class Traces:
                 "keep what changes in the state"
             )
         self.calls_back = any(map(jaxprs.calls_back, self.all))
+        self.mixes_runs = any(map(jaxprs.mixes_runs, self.all))
         self.has_effects = any(one.effects for one in self.all)
         given = list(signature.varying)
         # What passes through a mutable array or a callback cannot be followed.
@@ -96,6 +97,10 @@ class Traces:
         learner, varying = self.run.learner, [*self.signature.varying, *self.carried, False]
         measured = not has_own_code(learner) or isinstance(learner, Estimator)
         return not (measured or suits_lanes(self.play, varying))
+
+    @functools.cached_property
+    def has_matrix_products(self) -> bool:
+        return products.has_matrix_products(self.play)
 
     @functools.cached_property
     def fingerprint(self) -> str:

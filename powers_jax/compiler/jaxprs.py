@@ -62,8 +62,8 @@ def under_vmap(closed: Any) -> Any:
 
 def mixes_runs(closed: Any) -> bool:
     """Whether it draws from a generator for which `vmap` gives every run the first one's key."""
-    keys = {str(getattr(var.aval, "dtype", "")) for one in equations(closed) for var in one.invars}
-    return any("rbg" in key for key in keys) or "rng_bit_generator" in primitives(closed)
+    types = {getattr(var.aval, "dtype", "") for one in equations(closed) for var in one.invars}
+    return any("rbg" in str(kind) for kind in types) or "rng_bit_generator" in primitives(closed)
 
 
 def is_call_of(function: Any, equation: Any, mapped: int = 0) -> bool:

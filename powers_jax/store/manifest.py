@@ -1,6 +1,7 @@
 """The record of which experiment a store holds, and the key that names each setting's runs."""
 
 import dataclasses
+import functools
 import importlib.metadata
 import platform
 from collections.abc import Iterator, Sequence
@@ -27,8 +28,11 @@ Manifest = dict[str, Any]
 PARTS = {"mdp": "mdps", "rewards": "rewards", "learner": "learners"}
 
 
+_version_of = functools.cache(importlib.metadata.version)
+
+
 def versions() -> dict[str, str]:
-    found = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy")}
+    found = {name: _version_of(name) for name in ("jax", "jaxlib", "optax", "numpy")}
     return {"powers-jax": VERSION, "python": platform.python_version(), **found}
 
 
