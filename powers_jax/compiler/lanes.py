@@ -5,7 +5,6 @@ or 5. Here a trace is replayed with the batch axis kept last, and short sums are
 multiply-adds, which XLA fuses well. Whatever no rule names goes through `jax.vmap`.
 """
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -16,18 +15,20 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from powers_jax.compiler import arithmetic, few_lanes, indexing, jaxprs, products, triangles
-from powers_jax.compiler.arithmetic import ELEMENTWISE, MOST_FUSED, MOVES, REDUCERS
+from powers_jax.compiler import (
+    arithmetic,
+    few_lanes,
+    indexing,
+    jaxprs,
+    products,
+    storing,
+    triangles,
+)
 from powers_jax.compiler.hashing import bits_as_hash
 from powers_jax.compiler.switches import is_on
 from powers_jax.compiler.values import CHEAP, Lanes, Value, names_all
 
 RULES = arithmetic.RULES | indexing.RULES
-_PARTS = ("dynamic_slice", "slice", "squeeze")
-_JOINS = ("concatenate", "stack")
-_SPREADING = ELEMENTWISE | {"broadcast_in_dim", "dot_general"}
-_OFTEN = 8  # A value that is read this many times is stored, however cheap it is.
-_FUSED_WORK = 256  # Operations in one written-out sum, which bounds the size of the code.
 
 
 def run_in_lanes(
@@ -88,56 +89,19 @@ def _apply(lanes: Lanes, equation: Any, inputs: list[Value]) -> list[Value]:
         words = jax.random.key_data(inputs[0].array).T
         return _call(lanes, hashing, [Value(lanes.stored(words), True)])
 
-    inputs, work = _prepared(lanes, equation, inputs)
+    inputs, work = storing.prepared(lanes, equation, inputs)
     found = RULES[name](lanes, equation, inputs) if name in RULES else None
     if found is None:
         axes = [-1 if value.varies else None for value in inputs]
         mapped = jax.vmap(lambda *arrays: _bind(equation, *arrays), axes, -1)
         return [Value(array, True, work + CHEAP) for array in mapped(*(v.array for v in inputs))]
     results = found if equation.primitive.multiple_results else [found]
-    ready = inputs[0].ready and name in _PARTS and not any(v.varies for v in inputs[1:])
-    return [Value(array, True, work, ready) for array in results]
+    return [Value(array, True, work, storing.is_ready(name, inputs)) for array in results]
 
 
 def _bind(equation: Any, *arrays: Any) -> list[Any]:
     result = equation.primitive.bind(*arrays, **equation.params)
     return list(result) if equation.primitive.multiple_results else [result]
-
-
-def _prepared(lanes: Lanes, equation: Any, inputs: list[Value]) -> tuple[list[Value], int]:
-    """The operands, stored if they are costly and read repeatedly; and the result's work."""
-    name = equation.primitive.name
-    size = max((var.aval.size for var in equation.outvars[:1]), default=0)
-    sizes = [math.prod(var.aval.shape) for var in equation.invars]
-    terms = -(-max(sizes) // max(1, size)) if name in REDUCERS else 1
-    # An operand is read repeatedly if it is broadcast, or sliced for a written-out sum.
-    summed = terms > 2 or name == "dot_general"
-
-    def prepared(value: Value, own: int) -> Value:
-        if not (value.varies and value.work) or (name == "dynamic_update_slice" and not lanes.gpu):
-            return value
-        # Computed inside a join, each number would take a branch of its own.
-        if name in _JOINS or (name in _SPREADING and own * _OFTEN <= size):
-            return lanes.store(value)
-        if _computes_its_terms(lanes, equation, terms, value.work):
-            return Value(
-                lanes.rounded(value.array) if name == "reduce_sum" else value.array, True, 1
-            )
-        return lanes.hold(value) if summed or own < size else value
-
-    inputs = list(map(prepared, inputs, sizes))
-    work = sum(value.work for value in inputs) + (name not in MOVES)
-    work += CHEAP * (summed or name == "threefry2x32")
-    two_products = name == "dot_general" and jaxprs.summed_length(equation) <= 2
-    return inputs, work - two_products
-
-
-def _computes_its_terms(lanes: Lanes, equation: Any, terms: int, work: int) -> bool:
-    """Whether a sum's own loop can do that for terms that would otherwise be stored."""
-    if not (2 < terms <= products.UNROLL and lanes.on_cpu("sums")):
-        return False
-    stored = work > CHEAP or terms > MOST_FUSED
-    return stored and len(equation.params["axes"]) == 1 and terms * work <= _FUSED_WORK
 
 
 def _scan(lanes: Lanes, equation: Any, inputs: list[Value]) -> list[Value]:
@@ -152,9 +116,8 @@ def _scan(lanes: Lanes, equation: Any, inputs: list[Value]) -> list[Value]:
         arguments = [*map(Value, carry, varies), *map(Value, rows, flags[split:])]
         results = lanes.arrays(_call(lanes, body, fixed + arguments), varies)
         own = zip(results[carried:], varies[carried:], strict=True)
-        return results[:carried], [
-            few_lanes.for_copying(y) if lanes.few and v else y for y, v in own
-        ]
+        rows = [few_lanes.for_copying(y) if lanes.few and v else y for y, v in own]
+        return results[:carried], rows
 
     carry, stacked = lax.scan(
         step,
