@@ -67,6 +67,16 @@ def test_sharing_is_learned_from_the_data():
 
 
 @pytest.mark.slow
+def test_an_action_that_some_stage_allows_counts_for_the_prior():
+    kernels, mask = np.random.default_rng(0).dirichlet(np.ones(3), (2, 3, 2)), np.ones((2, 3, 2))
+    mask[1, 0, 1] = 0
+    masked, plain = (
+        pj.Auto().survey(pj.kernel_mixture(kernels, rewards=mask[0], horizon=2, mask=m).task(5))
+        for m in (mask, None)
+    )
+    np.testing.assert_allclose(masked.mean, plain.mean, rtol=1e-6)
+
+
 def test_factored_features_are_refused():
     with pytest.raises(pj.InputError, match="auto needs mixture or tabular"):
         run(pj.continuous(2, grid=8), pj.Auto(), episodes=5)

@@ -67,7 +67,8 @@ def valid_kernels(features: MixtureFeatures) -> Gaussian:
     vectors = np.asarray(features.vectors, np.float64).swapaxes(3, 4)
     rows = vectors.reshape(-1, *vectors.shape[3:])
     if features.mask is not None:
-        rows = rows[np.broadcast_to(features.mask, vectors.shape[:3]).ravel()]
+        used = features.mask if len(vectors) > 1 else features.mask.any(0)
+        rows = rows[np.broadcast_to(used, vectors.shape[:3]).ravel()]
     entries, dim = rows.reshape(-1, features.dim), features.dim
     entries = entries[entries.any(1)]
     # θ = basis · y, for y the coordinates of the kernel in an orthonormal basis of kernels.
