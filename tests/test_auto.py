@@ -66,7 +66,6 @@ def test_sharing_is_learned_from_the_data():
     assert shared.mean(1).tolist() == [1, 0]
 
 
-@pytest.mark.slow
 def test_an_action_that_some_stage_allows_counts_for_the_prior():
     kernels, mask = np.random.default_rng(0).dirichlet(np.ones(3), (2, 3, 2)), np.ones((2, 3, 2))
     mask[1, 0, 1] = 0
@@ -77,6 +76,7 @@ def test_an_action_that_some_stage_allows_counts_for_the_prior():
     np.testing.assert_allclose(masked.mean, plain.mean, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_factored_features_are_refused():
     with pytest.raises(pj.InputError, match="auto needs mixture or tabular"):
         run(pj.continuous(2, grid=8), pj.Auto(), episodes=5)
