@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from powers_jax.compiler import extremes, few_lanes, products
-from powers_jax.compiler.hashing import threefry
+from powers_jax.compiler.hashing import in_one_loop, threefry
 from powers_jax.compiler.switches import is_on
 from powers_jax.compiler.values import Lanes, Rules, Value
 
@@ -75,8 +75,10 @@ def _product(lanes: Lanes, equation: Any, *values: Value) -> Any:
 
 @RULES.add("threefry2x32")
 def _hash(lanes: Lanes, equation: Any, *words: Value) -> Any:
-    shape = equation.outvars[0].aval.shape
-    return threefry(*(lanes.spread(word, shape) for word in words)) if is_on("hashing") else None
+    if not is_on("hashing"):
+        return None
+    hashed = threefry(*(lanes.spread(word, equation.outvars[0].aval.shape) for word in words))
+    return hashed if lanes.gpu or lanes.few else in_one_loop(hashed)
 
 
 @RULES.add("bitcast_convert_type")

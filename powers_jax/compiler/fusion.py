@@ -17,7 +17,7 @@ _IN_KERNEL = frozenset(
     min mul ne neg not or pad pow random_bits random_split random_unwrap random_wrap reduce_and
     reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n shift_left
     shift_right_logical sign sin slice sqrt square squeeze stack stop_gradient sub tanh threefry2x32
-    transpose unstack while xla_metadata_value xor device_put optimization_barrier""".split()
+    transpose unstack while xla_metadata_value xor device_put optimization_barrier reduce""".split()
 )
 
 

@@ -4,7 +4,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from jax.extend.random import threefry_prng_impl
+
+from powers_jax.compiler.fusion import in_memory
 
 
 def threefry(first_key: Any, second_key: Any, x: Any, y: Any) -> list[Any]:
@@ -17,6 +20,12 @@ def threefry(first_key: Any, second_key: Any, x: Any, y: Any) -> list[Any]:
             y = ((y << np.uint32(turn)) | (y >> np.uint32(32 - turn))) ^ x
         x, y = x + keys[group % 3], y + keys[(group + 1) % 3] + np.uint32(group)
     return [x, y]
+
+
+def in_one_loop(words: list[Any]) -> list[Any]:
+    """XLA would hash once for each word. Only a reduction has two results, so this is 0 | w | w."""
+    twice, zeros = [lax.broadcast(word, (2,)) for word in words], [np.uint32(0)] * len(words)
+    return in_memory(lax.reduce(twice, zeros, lambda a, b: list(map(lax.bitwise_or, a, b)), [0]))
 
 
 def bits_as_hash(equation: Any) -> Any:

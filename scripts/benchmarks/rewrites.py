@@ -44,6 +44,7 @@ _ROWS: dict[str, tuple[Callable[[], pj.MDP], pj.Learner, pj.Adversary, int, int]
     "wide mixture": (lambda: pj.random_mixture(20, 4, 128, 10), POWERS, pj.Fixed(), 1, 200),
     "dense mixture": (lambda: pj.random_mixture(50, 10, 16, 20), POWERS, pj.Fixed(), 96, 20),
     "Garnet, `ucbvi`": (_garnet, pj.Ucbvi(share_stages=True), pj.Fixed(), 32, 20),
+    "Garnet, `auto`": (_garnet, pj.Auto(), pj.Fixed(), 32, 10),
     "the paper's instance, `auto`": (pj.hard_instance, pj.Auto(), pj.Fixed(), 96, 300),
     "`continuous`": (pj.continuous, POWERS, pj.Fixed(), 32, 100),
 }
@@ -51,6 +52,7 @@ _ROWS: dict[str, tuple[Callable[[], pj.MDP], pj.Learner, pj.Adversary, int, int]
 _MADE_FOR = {
     "options": "wide mixture",
     "rows": "FrozenLake 4×4",
+    "stages": "Garnet, `auto`",
     "repeats": "FrozenLake 4×4",
     "hashing": "RiverSwim, `random` rewards",
     "few_lanes": "FrozenLake 4×4",
