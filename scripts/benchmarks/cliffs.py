@@ -31,7 +31,7 @@ def ratios() -> Rows:
         "auto": sweep(mdp, 960, 1000, pj.Auto()),
         "20 seeds": sweep(mdp, 20, 1000),
     }
-    usual, *costs = in_turns(sweep(mdp, 1920, 1000), *jobs.values(), rounds=3)
+    usual, *costs = in_turns(sweep(mdp, 1920, 1000), *jobs.values(), rounds=6)
     for name, cost in zip(jobs, costs, strict=True):
         yield {
             "case": name,
@@ -58,7 +58,7 @@ def ratios() -> Rows:
     # A program that prints the "ns/step" of hand-written code on one core.
     if limit := os.environ.get("LIMIT_PROGRAM"):
         steps, theirs = [], []
-        for _ in range(4):
+        for _ in range(10):
             steps.append(timing.seconds(one_core.work) / one_core.steps)
             theirs.append(
                 1e-9
