@@ -17,7 +17,7 @@ from jax.extend.core import Literal, jaxpr_as_fun
 from powers_jax.compiler import jaxprs
 from powers_jax.compiler.arithmetic import ELEMENTWISE, REDUCERS
 
-_LEAST_ROW = 8  # Shorter rows are better off in one loop over the whole table.
+_LEAST_ROW = 8  # Numbers. A shorter row would hardly pay for the loops over it.
 
 
 def in_place(closed: Any, replaces: dict[int, int]) -> Any:
