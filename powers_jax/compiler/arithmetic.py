@@ -58,7 +58,7 @@ def _reduce(lanes: Lanes, equation: Any, value: Value, *, axes: Any) -> Any:
         fold = functools.partial(extremes.best_of, name)
     for axis in sorted(axes, reverse=True):
         parts = products.slices(array, axis)
-        while value.work and len(parts) > MOST_FUSED and not lanes.gpu:
+        while value.work and len(parts) > MOST_FUSED:
             parts = [lanes.stored(fold(parts[:8])), *parts[8:]]
         array = fold(parts)
     return array

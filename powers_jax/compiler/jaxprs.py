@@ -110,6 +110,10 @@ def summed_length(product: Any) -> int:
     return math.prod(product.invars[0].aval.shape[axis] for axis in summed)
 
 
+def read_by(equation: Any) -> list[Any]:
+    return [var for var in equation.invars if not isinstance(var, Literal)]
+
+
 def live_equations(jaxpr: Any) -> list[Any]:
     """The equations that some result or side effect needs."""
     needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
@@ -117,7 +121,7 @@ def live_equations(jaxpr: Any) -> list[Any]:
     for equation in reversed(jaxpr.eqns):
         if equation.effects or needed.intersection(equation.outvars):
             live.append(equation)
-            needed.update(var for var in equation.invars if not isinstance(var, Literal))
+            needed.update(read_by(equation))
     return live[::-1]
 
 

@@ -52,10 +52,6 @@ def _in_call(equation: Any, old: dict[Any, Any]) -> Any:
     return jaxprs.with_bodies(equation, lambda f: in_place(f, replaces)) if replaces else equation
 
 
-def _read_by(equation: Any) -> list[Any]:
-    return [var for var in equation.invars if not isinstance(var, Literal)]
-
-
 def _merged(equations: list[Any], table: Any, before: Any) -> list[Any]:
     """With `table` as one more result of the last scan, if it comes from that scan by rows."""
     needed, loop = {table}, None
@@ -64,14 +60,14 @@ def _merged(equations: list[Any], table: Any, before: Any) -> list[Any]:
             if equation.primitive.name == "scan":
                 loop = equation
                 break
-            needed.update(_read_by(equation))
+            needed.update(jaxprs.read_by(equation))
     # If the loop still reads the old table, XLA would first copy it.
-    if loop is None or not jaxprs.is_known_loop(loop) or before in _read_by(loop):
+    if loop is None or not jaxprs.is_known_loop(loop) or before in jaxprs.read_by(loop):
         return equations
 
     early, late, waiting = [], [], set(loop.outvars)
     for equation in equations:
-        if waiting.intersection(_read_by(equation)):
+        if waiting.intersection(jaxprs.read_by(equation)):
             late.append(equation)
             waiting.update(equation.outvars)
         elif equation is not loop:
@@ -83,7 +79,7 @@ def _merged(equations: list[Any], table: Any, before: Any) -> list[Any]:
     if not all(map(_is_by_rows, tail)):
         return equations
 
-    others = [var for one in tail for var in _read_by(one) if var not in waiting]
+    others = [var for one in tail for var in jaxprs.read_by(one) if var not in waiting]
     arguments = [*loop.invars, *dict.fromkeys([before, *others])]
     merged = jax.jit(_loop_with(loop, tail, table, arguments[len(loop.invars) :]))
     call = jax.make_jaxpr(merged)(*(var.aval for var in arguments)).eqns[-1]

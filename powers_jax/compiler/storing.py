@@ -29,7 +29,7 @@ def prepared(lanes: Lanes, equation: Any, inputs: list[Value]) -> tuple[list[Val
     summed = terms > 2 or name == "dot_general"
 
     def operand(value: Value, own: int) -> Value:
-        if not value.work or (name == "dynamic_update_slice" and not lanes.gpu):
+        if not value.work or name == "dynamic_update_slice":  # An update is read only once.
             return value
         # Computed inside a join, each number would take a branch of its own.
         if name in _JOINS or (name in _SPREADING and own * _OFTEN <= size):

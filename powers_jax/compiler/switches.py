@@ -10,7 +10,7 @@ REWRITES = {
     "products": "short products written out",
     "sums": "short sums written out",
     "extremes": "maxima and minima as selects",
-    "rows": "rows of large tables copied in loops",
+    "rows": "rows of tables copied straight to their lanes",
     "repeats": "a repeated lookup made once",
     "stages": "a table written in place by the loop that it comes from",
     "triangles": "triangular updates in place",
